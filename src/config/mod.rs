@@ -1,0 +1,147 @@
+//! Settings, under Redis's names.
+
+mod bind;
+mod directive;
+mod file;
+mod parse;
+mod settings;
+#[cfg(test)]
+mod tests;
+
+use std::{ffi::OsString, fmt::Write, path::PathBuf};
+
+pub use bind::BindAddress;
+use directive::Directive;
+pub use settings::{SETTINGS, Setting};
+
+/// The most shards that a server can have.
+pub const MAX_SHARDS: usize = 128;
+pub const DEFAULT_METRICS_PORT: u16 = 9121;
+
+/// A server's settings.
+#[derive(Clone)]
+pub struct Config {
+    pub(crate) port: u16,
+    pub(crate) bind: Vec<BindAddress>,
+    /// `None` is the default port, which the server can do without.
+    pub(crate) metrics_port: Option<u16>,
+    pub(crate) tcp_backlog: i32,
+    pub(crate) tcp_keepalive_seconds: u64,
+    pub(crate) max_clients: usize,
+    pub(crate) protected_mode: bool,
+    /// Empty if none is required.
+    pub(crate) password: Vec<u8>,
+    pub(crate) max_bulk_bytes: usize,
+    pub(crate) max_request_bytes: usize,
+    pub(crate) shards: usize,
+    pub(crate) databases: usize,
+    /// Empty for a random seed.
+    pub(crate) hash_seed: Vec<u8>,
+    pub(crate) scan_time_budget_micros: u64,
+    pub(crate) hz: u32,
+    pub(crate) compact: CompactLimits,
+    pub(crate) dir: PathBuf,
+    pub(crate) log_level: LogLevel,
+    /// Empty for standard output.
+    pub(crate) log_file: PathBuf,
+    /// The file that the settings came from.
+    pub(crate) file: Option<PathBuf>,
+    /// The settings that were given but have no effect.
+    pub(crate) ignored: Vec<&'static str>,
+}
+
+/// How large a collection may grow and stay compact.
+#[derive(Clone, Copy)]
+pub struct CompactLimits {
+    pub hash: PackLimit,
+    pub set: PackLimit,
+    pub sorted_set: PackLimit,
+    pub intset_entries: usize,
+    /// Entries if positive. From -1 to -5 it stands for 4 KiB to 64 KiB.
+    pub list_size: i32,
+}
+
+#[derive(Clone, Copy)]
+pub struct PackLimit {
+    pub entries: usize,
+    pub item_bytes: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogLevel {
+    Debug,
+    Verbose,
+    Notice,
+    Warning,
+    Nothing,
+}
+
+/// A setting that cannot be used. It displays as one line that says where and why.
+#[derive(Debug, thiserror::Error)]
+#[error("{origin}: {problem}")]
+pub struct ConfigError {
+    origin: directive::Origin,
+    problem: String,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let pack = PackLimit { entries: 128, item_bytes: 64 };
+        Self {
+            port: 6379,
+            bind: BindAddress::loopback(),
+            metrics_port: None,
+            tcp_backlog: 511,
+            tcp_keepalive_seconds: 300,
+            max_clients: 10_000,
+            protected_mode: true,
+            password: Vec::new(),
+            max_bulk_bytes: 512 << 20,
+            max_request_bytes: 1 << 30,
+            shards: std::thread::available_parallelism().map_or(1, usize::from).min(MAX_SHARDS),
+            databases: 16,
+            hash_seed: Vec::new(),
+            scan_time_budget_micros: 1000,
+            hz: 10,
+            compact: CompactLimits {
+                hash: PackLimit { entries: 512, ..pack },
+                set: pack,
+                sorted_set: pack,
+                intset_entries: 512,
+                list_size: -2,
+            },
+            dir: std::env::current_dir().unwrap_or_else(|_| ".".into()),
+            log_level: LogLevel::Notice,
+            log_file: PathBuf::new(),
+            file: None,
+            ignored: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    /// Reads `[file.conf] [--name value …]`, as redis-server does. Options override the file.
+    pub fn from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Self, ConfigError> {
+        let mut args = args.into_iter().map(Into::<OsString>::into).peekable();
+        let mut config = Self::default();
+        let mut directives = Vec::new();
+        if let Some(path) = args.next_if(|arg| !directive::is_option(arg)).map(PathBuf::from) {
+            directives = file::read(&path)?;
+            config.file = Some(std::path::absolute(&path).unwrap_or(path));
+        }
+        directives.extend(directive::from_options(args)?);
+        directives.iter().try_for_each(|directive: &Directive| directive.apply(&mut config))?;
+        Ok(config)
+    }
+
+    /// A line for each setting that takes effect, with its default.
+    pub(crate) fn describe_settings() -> String {
+        let defaults = Self { dir: ".".into(), ..Self::default() };
+        let mut text = String::new();
+        for setting in SETTINGS.iter().filter(|setting| !setting.is_fixed()) {
+            let default = String::from_utf8_lossy(&setting.get(&defaults)).into_owned();
+            let _ = writeln!(text, "  --{:<27} {} [{default}]", setting.name, setting.summary);
+        }
+        text
+    }
+}

@@ -1,0 +1,84 @@
+//! The arguments of one request.
+
+use std::ops::{Index, Range};
+
+/// Byte strings that borrow from the buffer they arrived in. A command's name is at index 0.
+#[derive(Clone, Copy)]
+pub struct Args<'a> {
+    bytes: &'a [u8],
+    spans: &'a [Range<usize>],
+}
+
+impl<'a> Args<'a> {
+    pub(super) fn new(bytes: &'a [u8], spans: &'a [Range<usize>]) -> Self {
+        Self { bytes, spans }
+    }
+
+    pub fn len(self) -> usize {
+        self.spans.len()
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.spans.is_empty()
+    }
+
+    pub fn get(self, index: usize) -> Option<&'a [u8]> {
+        self.spans.get(index).map(|span| &self.bytes[span.clone()])
+    }
+
+    /// All but the first `count`.
+    pub fn skip(self, count: usize) -> Self {
+        Self { spans: &self.spans[count.min(self.len())..], ..self }
+    }
+
+    /// The first `count`.
+    pub fn take(self, count: usize) -> Self {
+        Self { spans: &self.spans[..count.min(self.len())], ..self }
+    }
+
+    pub fn iter(self) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
+        self.spans.iter().map(|span| &self.bytes[span.clone()])
+    }
+
+    /// The arguments two at a time, unless their number is odd.
+    pub fn pairs(self) -> Option<impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone> {
+        let (pairs, odd) = self.spans.as_chunks();
+        let resolve = |[first, second]: &[Range<usize>; 2]| {
+            (&self.bytes[first.clone()], &self.bytes[second.clone()])
+        };
+        odd.is_empty().then(|| pairs.iter().map(resolve))
+    }
+}
+
+impl Index<usize> for Args<'_> {
+    type Output = [u8];
+
+    fn index(&self, index: usize) -> &[u8] {
+        &self.bytes[self.spans[index].clone()]
+    }
+}
+
+/// Arguments that outlive their request.
+#[derive(Default)]
+pub struct OwnedArgs {
+    bytes: Vec<u8>,
+    spans: Vec<Range<usize>>,
+}
+
+impl OwnedArgs {
+    pub fn as_args(&self) -> Args<'_> {
+        Args::new(&self.bytes, &self.spans)
+    }
+}
+
+impl<T: AsRef<[u8]>> FromIterator<T> for OwnedArgs {
+    fn from_iter<I: IntoIterator<Item = T>>(args: I) -> Self {
+        let mut owned = Self::default();
+        for arg in args {
+            let start = owned.bytes.len();
+            owned.bytes.extend_from_slice(arg.as_ref());
+            owned.spans.push(start..owned.bytes.len());
+        }
+        owned
+    }
+}

@@ -1,0 +1,13 @@
+//! The wire format. Nothing here knows of sockets or commands.
+
+mod args;
+mod reply;
+mod request;
+#[cfg(test)]
+mod tests;
+mod words;
+
+pub use args::{Args, OwnedArgs};
+pub use reply::{Protocol, Reply};
+pub use request::{Limits, Parser, ProtocolError};
+pub use words::split_words;

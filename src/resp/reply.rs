@@ -1,0 +1,266 @@
+//! Replies, encoded as they are produced.
+
+use std::{collections::VecDeque, fmt::Display, io::IoSlice, mem};
+
+use bytes::{Buf, Bytes};
+use redis_protocol::resp3::{
+    encode::complete::encode_borrowed,
+    types::{BorrowedFrame, VerbatimStringFormat},
+};
+
+use crate::number::format_double;
+
+/// A long reply is kept in pieces of about this size, so that growing it never copies it whole.
+const CHUNK_BYTES: usize = 64 * 1024;
+/// A stored value this long is sent from where it lies.
+const SHARE_FROM_BYTES: usize = 16 * 1024;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+impl Protocol {
+    pub fn version(self) -> u8 {
+        match self {
+            Self::Resp2 => 2,
+            Self::Resp3 => 3,
+        }
+    }
+}
+
+/// Encoded replies that wait to be sent. Each method writes a RESP3 type, or what stands for it in
+/// RESP2. An aggregate is its header, followed by that many values.
+#[derive(Default)]
+pub struct Reply {
+    pub protocol: Protocol,
+    chunks: VecDeque<Bytes>,
+    chunk_bytes: usize,
+    /// Follows the chunks.
+    tail: Vec<u8>,
+}
+
+impl Reply {
+    pub fn new(protocol: Protocol) -> Self {
+        Self { protocol, ..Self::default() }
+    }
+
+    pub fn ok(&mut self) {
+        self.put(b"+OK\r\n");
+    }
+
+    pub fn status(&mut self, text: &str) {
+        self.frame(&BorrowedFrame::SimpleString { data: text.as_bytes(), attributes: None });
+    }
+
+    /// Line breaks become spaces, so that a client's text inside the message cannot forge a reply.
+    pub fn error(&mut self, message: impl Display) {
+        let message = message.to_string().replace(['\r', '\n'], " ");
+        self.frame(&BorrowedFrame::SimpleError { data: &message, attributes: None });
+    }
+
+    pub fn integer(&mut self, value: i64) {
+        self.header(b':', value);
+    }
+
+    pub fn count(&mut self, value: usize) {
+        self.header(b':', value);
+    }
+
+    /// The integer 1 or 0.
+    pub fn flag(&mut self, value: bool) {
+        self.count(value.into());
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
+        let value = value.as_ref();
+        self.header(b'$', value.len());
+        self.put(value);
+        self.tail.extend_from_slice(b"\r\n");
+    }
+
+    pub fn shared_bulk(&mut self, value: &Bytes) {
+        if value.len() < SHARE_FROM_BYTES {
+            return self.bulk(value);
+        }
+        self.header(b'$', value.len());
+        self.push_chunk(value.clone());
+        self.put(b"\r\n");
+    }
+
+    pub fn bulk_or_null(&mut self, value: Option<impl AsRef<[u8]>>) {
+        match value {
+            Some(value) => self.bulk(value),
+            None => self.null(),
+        }
+    }
+
+    /// An array of bulk strings.
+    pub fn bulks(
+        &mut self,
+        values: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>,
+    ) {
+        let values = values.into_iter();
+        self.array(values.len());
+        values.for_each(|value| self.bulk(value));
+    }
+
+    pub fn double(&mut self, value: f64) {
+        let text = format_double(value);
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(text),
+            Protocol::Resp3 => [b",", &text[..], b"\r\n"].iter().for_each(|part| self.put(part)),
+        }
+    }
+
+    /// Text that is meant to be shown as it is.
+    pub fn verbatim(&mut self, text: &str) {
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(text),
+            Protocol::Resp3 => self.frame(&BorrowedFrame::VerbatimString {
+                data: text.as_bytes(),
+                format: VerbatimStringFormat::Text,
+                attributes: None,
+            }),
+        }
+    }
+
+    pub fn null(&mut self) {
+        self.put(self.choose(&b"$-1\r\n"[..], b"_\r\n"));
+    }
+
+    pub fn null_array(&mut self) {
+        self.put(self.choose(&b"*-1\r\n"[..], b"_\r\n"));
+    }
+
+    pub fn array(&mut self, len: usize) {
+        self.header(b'*', len);
+    }
+
+    pub fn set(&mut self, len: usize) {
+        self.header(self.choose(b'*', b'~'), len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        self.header(self.choose(b'*', b'%'), self.choose(pairs * 2, pairs));
+    }
+
+    /// An array of pairs, each begun with [`Self::pair`]. RESP2 has them flat.
+    pub fn pairs(&mut self, pairs: usize) {
+        self.array(self.choose(pairs * 2, pairs));
+    }
+
+    pub fn pair(&mut self) {
+        if self.protocol == Protocol::Resp3 {
+            self.array(2);
+        }
+    }
+
+    /// Adds values that were encoded before their number was known.
+    pub fn append(&mut self, other: Self) {
+        other.chunks.into_iter().for_each(|chunk| self.push_chunk(chunk));
+        self.put(&other.tail);
+    }
+
+    /// In bytes.
+    pub fn len(&self) -> usize {
+        self.chunk_bytes + self.tail.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Takes back what was written since [`Self::len`] gave `len`.
+    pub fn truncate(&mut self, len: usize) {
+        while len < self.chunk_bytes
+            && let Some(last) = self.chunks.pop_back()
+        {
+            self.chunk_bytes -= last.len();
+            self.tail = last.into();
+        }
+        self.tail.truncate(len - self.chunk_bytes);
+    }
+
+    /// The bytes to send, in order.
+    pub fn slices(&self) -> impl Iterator<Item = IoSlice<'_>> {
+        self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]]).map(IoSlice::new)
+    }
+
+    /// Drops the first `sent` bytes.
+    pub fn consume(&mut self, mut sent: usize) {
+        if sent > self.chunk_bytes {
+            if sent == self.len() {
+                sent = self.chunk_bytes;
+                self.tail.clear();
+                self.tail.shrink_to(CHUNK_BYTES);
+            } else {
+                self.seal_tail();
+            }
+        }
+        self.chunk_bytes -= sent;
+        while let Some(whole) = self.chunks.pop_front_if(|chunk| chunk.len() <= sent) {
+            sent -= whole.len();
+        }
+        if let Some(partly_sent) = self.chunks.front_mut() {
+            partly_sent.advance(sent);
+        }
+    }
+
+    fn choose<T>(&self, resp2: T, resp3: T) -> T {
+        if self.protocol == Protocol::Resp2 { resp2 } else { resp3 }
+    }
+
+    fn frame(&mut self, frame: &BorrowedFrame<'_>) {
+        let start = self.tail.len();
+        self.tail.resize(start + frame.encode_len(false), 0);
+        encode_borrowed(&mut self.tail[start..], frame, false).expect("the frame was given room");
+    }
+
+    #[inline]
+    fn header(&mut self, kind: u8, value: impl itoa::Integer) {
+        match *itoa::Buffer::new().format(value).as_bytes() {
+            // A copy of a fixed size needs no call to `memcpy`.
+            [ones] => self.put(&[kind, ones, b'\r', b'\n']),
+            [tens, ones] => self.put(&[kind, tens, ones, b'\r', b'\n']),
+            ref digits => [&[kind], digits, b"\r\n"].iter().for_each(|part| self.put(part)),
+        }
+    }
+
+    #[inline]
+    fn put(&mut self, bytes: &[u8]) {
+        if self.tail.len() + bytes.len() + 2 > CHUNK_BYTES {
+            self.start_chunk(bytes.len() + 2);
+        }
+        self.tail.extend_from_slice(bytes);
+    }
+
+    #[cold]
+    fn start_chunk(&mut self, min_bytes: usize) {
+        self.seal_tail();
+        self.tail.reserve_exact(min_bytes.max(CHUNK_BYTES));
+    }
+
+    fn push_chunk(&mut self, chunk: Bytes) {
+        self.seal_tail();
+        self.chunk_bytes += chunk.len();
+        self.chunks.push_back(chunk);
+    }
+
+    fn seal_tail(&mut self) {
+        if self.tail.is_empty() {
+            return;
+        }
+        self.chunk_bytes += self.tail.len();
+        // A mostly empty buffer is kept for what follows, so that a chunk holds little slack.
+        if self.tail.len() < self.tail.capacity() / 2 {
+            self.chunks.push_back(Bytes::copy_from_slice(&self.tail));
+            self.tail.clear();
+        } else {
+            self.chunks.push_back(mem::take(&mut self.tail).into());
+        }
+    }
+}

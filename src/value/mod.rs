@@ -1,0 +1,174 @@
+//! What a key can hold. Nothing here knows of keys, time or replies.
+
+mod hash;
+mod list;
+mod member_table;
+mod pack;
+mod sample;
+mod set;
+mod sorted_set;
+#[cfg(test)]
+mod tests;
+
+use bytes::Bytes;
+
+pub use hash::Hash;
+pub use list::{End, List};
+pub use member_table::MemberTable;
+pub use sample::Sample;
+pub use set::Set;
+pub use sorted_set::{Order, SortedSet, decode_score};
+
+use crate::{config::CompactLimits, dict::HeapSize, number::parse_integer, position::Seed};
+
+/// A string or a hash's value up to this long is kept inside its bucket.
+pub const MAX_INLINE_BYTES: usize = 128;
+
+/// What a collection needs to know in order to grow.
+pub struct Rules {
+    pub seed: Seed,
+    pub limits: CompactLimits,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Type {
+    String,
+    List,
+    Set,
+    SortedSet,
+    Hash,
+    /// No key has this type, but a scan may ask for it.
+    Stream,
+}
+
+impl Type {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::String => "string",
+            Self::List => "list",
+            Self::Set => "set",
+            Self::SortedSet => "zset",
+            Self::Hash => "hash",
+            Self::Stream => "stream",
+        }
+    }
+
+    pub fn from_name(name: &[u8]) -> Option<Self> {
+        let all = [Self::String, Self::List, Self::Set, Self::SortedSet, Self::Hash, Self::Stream];
+        all.into_iter().find(|known| name.eq_ignore_ascii_case(known.name().as_bytes()))
+    }
+}
+
+#[derive(Debug)]
+pub struct WrongType;
+
+#[derive(Clone)]
+pub enum Value {
+    String(Bytes),
+    List(Box<List>),
+    Set(Set),
+    SortedSet(SortedSet),
+    Hash(Hash),
+}
+
+impl HeapSize for Value {
+    fn heap_size(&self) -> usize {
+        match self {
+            Self::String(bytes) => bytes.len(),
+            Self::List(list) => size_of::<List>() + list.heap_size(),
+            Self::Set(set) => set.heap_size(),
+            Self::SortedSet(sorted_set) => sorted_set.heap_size(),
+            Self::Hash(hash) => hash.heap_size(),
+        }
+    }
+}
+
+/// A value as it is stored.
+#[derive(Clone, Copy)]
+pub enum ValueRef<'a> {
+    /// A short string, inside its bucket.
+    Inline(&'a [u8]),
+    Held(&'a Value),
+}
+
+impl<'a> ValueRef<'a> {
+    pub fn type_of(self) -> Type {
+        match self {
+            Self::Inline(_) | Self::Held(Value::String(_)) => Type::String,
+            Self::Held(Value::List(_)) => Type::List,
+            Self::Held(Value::Set(_)) => Type::Set,
+            Self::Held(Value::SortedSet(_)) => Type::SortedSet,
+            Self::Held(Value::Hash(_)) => Type::Hash,
+        }
+    }
+
+    /// The name of the encoding that Redis would be using.
+    pub fn encoding(self, limits: &CompactLimits) -> &'static str {
+        const MAX_EMBSTR_BYTES: usize = 44;
+        match self {
+            Self::Inline(text) if parse_integer(text).is_some() => "int",
+            Self::Inline(text) if text.len() <= MAX_EMBSTR_BYTES => "embstr",
+            Self::Inline(_) | Self::Held(Value::String(_)) => "raw",
+            Self::Held(Value::List(list)) if list.is_small(limits) => "listpack",
+            Self::Held(Value::List(_)) => "quicklist",
+            Self::Held(Value::Set(Set::Integers(_))) => "intset",
+            Self::Held(Value::Set(Set::Table(_)) | Value::Hash(Hash::Table(_))) => "hashtable",
+            Self::Held(Value::SortedSet(sorted_set)) if sorted_set.table().is_some() => "skiplist",
+            Self::Held(Value::Set(_) | Value::Hash(_) | Value::SortedSet(_)) => "listpack",
+        }
+    }
+
+    pub fn as_string(self) -> Result<&'a [u8], WrongType> {
+        match self {
+            Self::Inline(text) => Ok(text),
+            Self::Held(Value::String(bytes)) => Ok(bytes),
+            Self::Held(_) => Err(WrongType),
+        }
+    }
+
+    pub fn as_collection<C: Collection>(self) -> Result<&'a C, WrongType> {
+        match self {
+            Self::Inline(_) => Err(WrongType),
+            Self::Held(value) => C::within(value).ok_or(WrongType),
+        }
+    }
+
+    pub fn to_value(self) -> Value {
+        match self {
+            Self::Inline(text) => Value::String(Bytes::copy_from_slice(text)),
+            Self::Held(value) => value.clone(),
+        }
+    }
+}
+
+/// A value whose key exists only while it has an entry.
+pub trait Collection: Default {
+    fn within(value: &Value) -> Option<&Self>;
+    fn within_mut(value: &mut Value) -> Option<&mut Self>;
+    fn into_value(self) -> Value;
+    fn entry_count(&self) -> usize;
+}
+
+macro_rules! collection {
+    ($($name:ident),*) => {$(
+        impl Collection for $name {
+            fn within(value: &Value) -> Option<&Self> {
+                if let Value::$name(collection) = value { Some(collection) } else { None }
+            }
+
+            fn within_mut(value: &mut Value) -> Option<&mut Self> {
+                if let Value::$name(collection) = value { Some(collection) } else { None }
+            }
+
+            fn into_value(self) -> Value {
+                Value::$name(self.into())
+            }
+
+            fn entry_count(&self) -> usize {
+                self.len()
+            }
+        }
+    )*};
+}
+
+collection!(List, Set, SortedSet, Hash);
