@@ -1,15 +1,41 @@
 //! A Redis-compatible server, sharded across cores, whose SCAN is exact.
-#![allow(dead_code, unused_imports)]
+//!
+//! Most people want the `keysweep-server` program. This library starts the same server inside
+//! another program:
+//!
+//! ```
+//! use std::net::TcpListener;
+//!
+//! let config = keysweep::Config::from_args(["--shards", "2", "--metrics-port", "0"])?;
+//! let listener = TcpListener::bind("127.0.0.1:0")?;
+//! let url = format!("redis://{}", listener.local_addr()?);
+//! let server = keysweep::Server::builder(config).listener(listener).start()?;
+//!
+//! let mut client = redis::Client::open(url)?.get_connection()?;
+//! assert_eq!(redis::cmd("PING").query::<String>(&mut client)?, "PONG");
+//! drop(server);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
 mod boxed;
 mod clock;
+mod command;
 mod config;
 mod cursor;
 mod dict;
 mod glob;
+mod keyspace;
 mod number;
 mod position;
 mod resp;
+mod scan;
+mod server;
 mod slot;
+mod stats;
 #[cfg(test)]
 mod testing;
 mod value;
+
+pub use clock::Clock;
+pub use config::{Config, ConfigError};
+pub use server::{Builder, Server, StartError, run};

@@ -55,6 +55,10 @@ impl<T> Buckets<T> {
         self.table.len() + self.old.as_ref().map_or(0, |old| old.unmoved.len())
     }
 
+    pub fn bits(&self) -> u32 {
+        self.bits
+    }
+
     pub fn is_rehashing(&self) -> bool {
         self.old.is_some()
     }

@@ -140,6 +140,11 @@ impl<T: HeapSize> Dict<T> {
         self.buckets.is_rehashing()
     }
 
+    /// A number that changes whenever a rehash begins.
+    pub fn size_class(&self) -> u32 {
+        self.buckets.bits()
+    }
+
     #[inline]
     pub fn find(&self, hash: u32, key: &[u8]) -> Result<Place, Vacancy> {
         let bucket = self.buckets.index_of(hash);

@@ -40,10 +40,6 @@ impl Glob {
         Self { head: Run::new(head), after_star, prefix, min_len }
     }
 
-    pub fn everything() -> Self {
-        Self::new(b"*")
-    }
-
     pub fn prefix(&self) -> &[u8] {
         &self.prefix
     }

@@ -43,10 +43,6 @@ pub struct Reply {
 }
 
 impl Reply {
-    pub fn new(protocol: Protocol) -> Self {
-        Self { protocol, ..Self::default() }
-    }
-
     pub fn ok(&mut self) {
         self.put(b"+OK\r\n");
     }
@@ -146,6 +142,12 @@ impl Reply {
 
     pub fn map(&mut self, pairs: usize) {
         self.header(self.choose(b'*', b'%'), self.choose(pairs * 2, pairs));
+    }
+
+    /// Writes a name in a map, for its value to follow.
+    pub fn field(&mut self, name: &str) -> &mut Self {
+        self.bulk(name);
+        self
     }
 
     /// An array of pairs, each begun with [`Self::pair`]. RESP2 has them flat.

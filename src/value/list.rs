@@ -74,6 +74,14 @@ impl List {
         self.pieces.range(piece..).flat_map(Pack::iter).skip(index).take(range.len())
     }
 
+    pub fn outermost(&self, end: End) -> Option<&[u8]> {
+        if end == End::Front {
+            self.pieces.front()?.iter().next()
+        } else {
+            self.pieces.back()?.iter().last()
+        }
+    }
+
     pub fn push(&mut self, end: End, item: &[u8], limits: &CompactLimits) {
         let has_room =
             |piece: &Pack| fits_one_piece(piece.len() + 1, piece.end() + item.len(), limits);
@@ -94,10 +102,10 @@ impl List {
     }
 
     /// Removes up to `count` items from one end, and shows each to `taken` on its way out.
-    pub fn pop(&mut self, end: End, count: usize, mut taken: impl FnMut(&[u8])) {
+    pub fn pop(&mut self, end: End, count: usize, taken: impl FnMut(&[u8])) {
         let count = count.min(self.len);
-        if end == End::Back && count == 1 {
-            self.range(self.len - 1..self.len).for_each(&mut taken);
+        if count == 1 {
+            self.outermost(end).into_iter().for_each(taken);
         } else {
             self.iter(end).take(count).for_each(taken);
         }

@@ -16,7 +16,7 @@ pub use hash::Hash;
 pub use list::{End, List};
 pub use member_table::MemberTable;
 pub use sample::Sample;
-pub use set::Set;
+pub use set::{Name, Set};
 pub use sorted_set::{Order, SortedSet, decode_score};
 
 use crate::{config::CompactLimits, dict::HeapSize, number::parse_integer, position::Seed};

@@ -46,6 +46,20 @@ impl AsRef<[u8]> for Name<'_> {
     }
 }
 
+impl PartialEq for Name<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Name<'_> {}
+
+impl std::hash::Hash for Name<'_> {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        (**self).hash(hasher);
+    }
+}
+
 impl Default for Set {
     fn default() -> Self {
         Self::Integers(Box::default())

@@ -45,6 +45,18 @@ impl HeapSize for SortedSet {
 }
 
 impl SortedSet {
+    /// No member may repeat.
+    pub fn from_distinct(
+        members: impl IntoIterator<Item = (impl AsRef<[u8]>, f64)>,
+        rules: &Rules,
+    ) -> Self {
+        let mut set = Self::default();
+        for (member, score) in members {
+            set.put(member.as_ref(), None, score, rules);
+        }
+        set
+    }
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Encoding::Compact(leaf) => leaf.len(),

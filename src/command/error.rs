@@ -1,0 +1,58 @@
+//! Why a command failed, in Redis's words.
+
+use std::borrow::Cow;
+
+use crate::value::WrongType;
+
+pub type Result<T = ()> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("ERR syntax error")]
+    Syntax,
+    #[error("ERR value is not an integer or out of range")]
+    NotInteger,
+    #[error("ERR value is not a valid float")]
+    NotFloat,
+    #[error("ERR increment or decrement would overflow")]
+    Overflow,
+    #[error("ERR increment would produce NaN or Infinity")]
+    NotFinite,
+    #[error("ERR no such key")]
+    NoSuchKey,
+    #[error("ERR wrong number of arguments for '{0}' command")]
+    Arity(&'static str),
+    #[error("ERR invalid expire time in '{0}' command")]
+    ExpireTime(&'static str),
+    #[error("ERR {0}")]
+    Other(Cow<'static, str>),
+    #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
+    WrongType,
+    #[error("NOAUTH {0}")]
+    NoAuth(&'static str),
+    #[error("WRONGPASS invalid username-password pair or user is disabled.")]
+    WrongPassword,
+    #[error("NOPROTO unsupported protocol version")]
+    NoProtocol,
+    #[error("EXECABORT Transaction discarded because of{0}")]
+    ExecAbort(Cow<'static, str>),
+}
+
+impl Error {
+    pub fn other(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::Other(message.into())
+    }
+}
+
+impl From<WrongType> for Error {
+    fn from(_: WrongType) -> Self {
+        Self::WrongType
+    }
+}
+
+/// As much of a client's text as an error repeats, in bytes.
+pub const MAX_ECHO_BYTES: usize = 128;
+
+pub fn echo(text: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(&text[..text.len().min(MAX_ECHO_BYTES)])
+}

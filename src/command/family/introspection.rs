@@ -1,0 +1,152 @@
+//! COMMAND: the table, as clients read it.
+
+use super::prelude::*;
+use crate::{
+    command::{
+        TABLE,
+        key_spec::{Extent, KeySpec, Usage},
+    },
+    glob::Glob,
+};
+
+#[rustfmt::skip]
+pub fn commands() -> Vec<Command> {
+    let subcommands = in_category(Categories::CONNECTION, [
+        Command::new("command|count", 2, |cx, _| {
+            let _: () = cx.reply.count(TABLE.commands().len());
+            Ok(())
+        }).with(ANY_TIME)
+            .about("", "Return the number of commands."),
+        Command::new("command|info", -2, info).with(ANY_TIME).tips(UNORDERED)
+            .about("[<name> ...]", "Describe these commands, or all of them."),
+        Command::new("command|list", -2, list).with(ANY_TIME).tips(UNORDERED)
+            .about("[FILTERBY (ACLCAT <category> | PATTERN <pattern>)]", "Return the names of commands."),
+        Command::new("command|getkeys", -3, getkeys).with(ANY_TIME)
+            .about("<command> [<argument> ...]", "Return the keys among the arguments."),
+        Command::help("command|help"),
+    ]);
+    vec![Command::new("command", -1, info).with(ANY_TIME).category(Categories::CONNECTION).tips(UNORDERED).subcommands(subcommands)]
+}
+
+fn info(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let names = args.skip(2);
+    if names.is_empty() {
+        write_commands(cx.reply, TABLE.commands());
+        return Ok(());
+    }
+    cx.reply.array(names.len());
+    for name in names.iter() {
+        match TABLE.rows().find(|row| name.eq_ignore_ascii_case(row.name.as_bytes())) {
+            Some(command) => write_command(cx.reply, command),
+            None => cx.reply.null(),
+        }
+    }
+    Ok(())
+}
+
+fn list(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let mut rows: Vec<&Command> = TABLE.rows().collect();
+    if args.len() > 2 {
+        if args.len() != 5 || !args[2].eq_ignore_ascii_case(b"FILTERBY") {
+            return Err(Error::Syntax);
+        }
+        match &*Keyword::new(&args[3]) {
+            b"MODULE" => rows.clear(),
+            b"ACLCAT" => {
+                let wanted = Categories::from_name(&echo(&args[4]).to_uppercase());
+                rows.retain(|row| wanted.is_some_and(|wanted| row.categories().contains(wanted)));
+            }
+            b"PATTERN" => {
+                let pattern = Glob::new(&args[4].to_ascii_lowercase());
+                rows.retain(|row| pattern.matches(row.name.as_bytes()));
+            }
+            _ => return Err(Error::Syntax),
+        }
+    }
+    cx.reply.bulks(rows.iter().map(|row| row.name));
+    Ok(())
+}
+
+fn getkeys(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let args = args.skip(2);
+    let command = TABLE.resolve(args).map_err(|_| Error::other("Invalid command specified"))?;
+    if command.key_specs.is_empty() {
+        return Err(Error::other("The command has no key arguments"));
+    }
+    if !command.accepts(args) {
+        return Err(Error::other("Invalid number of arguments specified for command"));
+    }
+    if command.key_specs.iter().any(|spec| spec.keys(args).next().is_none()) {
+        return Err(Error::other("Invalid arguments specified for command"));
+    }
+    cx.reply.bulks(command.key_specs.iter().flat_map(|spec| spec.keys(args)).collect::<Vec<_>>());
+    Ok(())
+}
+
+fn write_commands(reply: &mut Reply, commands: &[Command]) {
+    if commands.is_empty() {
+        reply.set(0);
+    } else {
+        reply.array(commands.len());
+    }
+    commands.iter().for_each(|command| write_command(reply, command));
+}
+
+fn write_command(reply: &mut Reply, command: &Command) {
+    reply.array(10);
+    reply.bulk(command.name);
+    reply.integer(command.arity.into());
+    write_statuses(
+        reply,
+        command.flags.iter_names().map(|(name, _)| name.to_lowercase()).collect(),
+    );
+    simple_key_range(&command.key_specs).into_iter().for_each(|number| reply.integer(number));
+    let categories = command.categories().iter_names();
+    write_statuses(
+        reply,
+        categories.map(|(name, _)| format!("@{}", name.to_lowercase())).collect(),
+    );
+    reply.set(command.tips.len());
+    command.tips.iter().for_each(|tip| reply.bulk(tip));
+    reply.set(command.key_specs.len());
+    command.key_specs.iter().for_each(|spec| write_key_spec(reply, spec));
+    write_commands(reply, &command.subcommands);
+}
+
+fn write_statuses(reply: &mut Reply, names: Vec<String>) {
+    reply.set(names.len());
+    names.iter().for_each(|name| reply.status(name));
+}
+
+/// The first key, the last and the step, for the keys that need no number to be found.
+fn simple_key_range(specs: &[KeySpec]) -> [i64; 3] {
+    let mut range = [0; 3];
+    for spec in specs {
+        let first = if range[0] == 0 { spec.first as i64 } else { range[0] };
+        match spec.extent {
+            Extent::One => range = [first, spec.first as i64, 1],
+            Extent::Rest { step } => range = [first, -1, step as i64],
+            Extent::Counted => {}
+        }
+    }
+    range
+}
+
+fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
+    let write_search = |reply: &mut Reply, kind: &str, fields: &[(&str, i64)]| {
+        reply.map(2);
+        reply.field("type").bulk(kind);
+        reply.field("spec").map(fields.len());
+        fields.iter().for_each(|(name, value)| reply.field(name).integer(*value));
+    };
+    let range = |last, step| ("range", [("lastkey", last), ("keystep", step), ("limit", 0)]);
+    let (kind, fields) = match spec.extent {
+        Extent::One => range(0, 1),
+        Extent::Rest { step } => range(-1, step as i64),
+        Extent::Counted => ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+    };
+    reply.map(3);
+    write_statuses(reply.field("flags"), Usage::names(spec.usage));
+    write_search(reply.field("begin_search"), "index", &[("index", spec.first as i64)]);
+    write_search(reply.field("find_keys"), kind, &fields);
+}

@@ -1,0 +1,39 @@
+//! The commands. Each family declares its rows beside its handlers.
+
+mod collection;
+mod config;
+mod connection;
+mod expiry;
+mod generic;
+mod hash;
+mod info;
+mod introspection;
+mod list;
+mod prelude;
+mod random;
+mod scan;
+mod set;
+mod sorted_set;
+mod string;
+mod transaction;
+
+use super::row::Command;
+
+pub fn all() -> Vec<Command> {
+    let families = [
+        config::commands,
+        connection::commands,
+        expiry::commands,
+        generic::commands,
+        hash::commands,
+        info::commands,
+        introspection::commands,
+        list::commands,
+        scan::commands,
+        set::commands,
+        sorted_set::commands,
+        string::commands,
+        transaction::commands,
+    ];
+    families.into_iter().flat_map(|commands: fn() -> Vec<Command>| commands()).collect()
+}

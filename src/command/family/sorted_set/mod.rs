@@ -1,0 +1,197 @@
+//! Sorted sets: the rows, and the commands on single members.
+
+mod add;
+mod combine;
+mod range;
+
+use combine::Operation::{Difference, Intersection, Union};
+use range::By;
+
+use super::{
+    collection::{length, pop_from_first, remove_each},
+    prelude::*,
+    random::random_entries,
+};
+use crate::{
+    command::options::MultiPop,
+    value::{
+        Order::{self, Ascending, Descending},
+        SortedSet,
+    },
+};
+
+#[rustfmt::skip]
+pub fn commands() -> Vec<Command> {
+    let ranger = |name, run| Command::read(name, -4, run).key(1, READ);
+    let combiner = |name, run| Command::read(name, -3, run).counted_keys(1, READ);
+    let storer = |name, run| Command::write(name, -4, run).with(GROWS).key(1, OVERWRITE).counted_keys(2, READ);
+    in_category(Categories::SORTEDSET, [
+        Command::write("zadd", -4, add::zadd).with(GROWS | FAST).key(1, UPDATE),
+        Command::write("zincrby", 4, add::zincrby).with(GROWS | FAST).key(1, READ_UPDATE),
+        Command::write("zrem", -3, |cx, args| remove_each(cx, args, SortedSet::remove)).with(FAST).key(1, DELETE),
+        Command::write("zpopmin", -2, |cx, args| pop(cx, args, Ascending)).with(FAST).key(1, READ_DELETE),
+        Command::write("zpopmax", -2, |cx, args| pop(cx, args, Descending)).with(FAST).key(1, READ_DELETE),
+        Command::write("zmpop", -4, zmpop).counted_keys(1, READ_DELETE),
+        Command::read("zcard", 2, length::<SortedSet>).with(FAST).key(1, INSPECT),
+        Command::read("zscore", 3, zscore).with(FAST).key(1, READ),
+        Command::read("zmscore", -3, zmscore).with(FAST).key(1, READ),
+        Command::read("zrank", -3, |cx, args| rank(cx, args, Ascending)).with(FAST).key(1, READ),
+        Command::read("zrevrank", -3, |cx, args| rank(cx, args, Descending)).with(FAST).key(1, READ),
+        Command::read("zrandmember", -2, zrandmember).key(1, READ).tips(UNPREDICTABLE),
+
+        ranger("zrange", |cx, args| range::read(cx, args, None)),
+        ranger("zrevrange", |cx, args| range::read(cx, args, Some((By::Rank, Descending)))),
+        ranger("zrangebyscore", |cx, args| range::read(cx, args, Some((By::Score, Ascending)))),
+        ranger("zrevrangebyscore", |cx, args| range::read(cx, args, Some((By::Score, Descending)))),
+        ranger("zrangebylex", |cx, args| range::read(cx, args, Some((By::Name, Ascending)))),
+        ranger("zrevrangebylex", |cx, args| range::read(cx, args, Some((By::Name, Descending)))),
+        Command::write("zrangestore", -5, range::store).with(GROWS).key(1, OVERWRITE).key(2, READ),
+        Command::read("zcount", 4, |cx, args| range::count(cx, args, By::Score)).with(FAST).key(1, READ),
+        Command::read("zlexcount", 4, |cx, args| range::count(cx, args, By::Name)).with(FAST).key(1, READ),
+        Command::write("zremrangebyrank", 4, |cx, args| range::remove(cx, args, By::Rank)).key(1, DELETE),
+        Command::write("zremrangebyscore", 4, |cx, args| range::remove(cx, args, By::Score)).key(1, DELETE),
+        Command::write("zremrangebylex", 4, |cx, args| range::remove(cx, args, By::Name)).key(1, DELETE),
+
+        combiner("zunion", |cx, args| combine::read(cx, args, Union)),
+        combiner("zinter", |cx, args| combine::read(cx, args, Intersection)),
+        combiner("zdiff", |cx, args| combine::read(cx, args, Difference)),
+        combiner("zintercard", combine::zintercard),
+        storer("zunionstore", |cx, args| combine::store(cx, args, Union)),
+        storer("zinterstore", |cx, args| combine::store(cx, args, Intersection)),
+        storer("zdiffstore", |cx, args| combine::store(cx, args, Difference)),
+    ])
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Scores {
+    Omitted,
+    /// In pairs with their members, as far as the protocol has pairs.
+    Paired,
+}
+
+fn write_members<'a>(
+    reply: &mut Reply,
+    len: usize,
+    members: impl Iterator<Item = (&'a [u8], f64)>,
+    scores: Scores,
+) {
+    if scores == Scores::Omitted {
+        reply.array(len);
+        return members.for_each(|(member, _)| reply.bulk(member));
+    }
+    reply.pairs(len);
+    for (member, score) in members {
+        reply.pair();
+        reply.bulk(member);
+        reply.double(score);
+    }
+}
+
+/// Stores a command's result, in which no member repeats, and replies with its length.
+fn store_result(cx: &mut Context<'_>, key: &[u8], result: SortedSet) {
+    cx.reply.count(result.len());
+    cx.db.entry(key).set_collection(result);
+}
+
+fn write_score(reply: &mut Reply, score: Option<f64>) {
+    match score {
+        Some(score) => reply.double(score),
+        None => reply.null(),
+    }
+}
+
+fn zscore(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    write_score(cx.reply, cx.db.read::<SortedSet>(&args[1])?.and_then(|set| set.score(&args[2])));
+    Ok(())
+}
+
+fn zmscore(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let set = cx.db.read::<SortedSet>(&args[1])?;
+    cx.reply.array(args.len() - 2);
+    args.skip(2)
+        .iter()
+        .for_each(|member| write_score(cx.reply, set.and_then(|set| set.score(member))));
+    Ok(())
+}
+
+fn rank(cx: &mut Context<'_>, args: Args<'_>, order: Order) -> Result {
+    if args.len() > 4 {
+        return Err(Error::Arity(cx.command.name));
+    }
+    let with_score = args.len() == 4;
+    if with_score && !args[3].eq_ignore_ascii_case(b"WITHSCORE") {
+        return Err(Error::Syntax);
+    }
+    let found = cx.db.read::<SortedSet>(&args[1])?.and_then(|set| {
+        let (rank, score) = set.rank(&args[2])?;
+        Some((if order == Ascending { rank } else { set.len() - 1 - rank }, score))
+    });
+    match (found, with_score) {
+        (None, false) => cx.reply.null(),
+        (None, true) => cx.reply.null_array(),
+        (Some((rank, _)), false) => cx.reply.count(rank),
+        (Some((rank, score)), true) => {
+            cx.reply.array(2);
+            cx.reply.count(rank);
+            cx.reply.double(score);
+        }
+    }
+    Ok(())
+}
+
+fn zrandmember(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    random_entries::<SortedSet>(
+        cx,
+        args,
+        Some((b"WITHSCORES", |reply, (_, score)| reply.double(*score))),
+    )
+}
+
+/// Removes the first `count` members in `order`, at most all. Each is written after `begin`.
+fn take_first(
+    set: &mut SortedSet,
+    order: Order,
+    count: usize,
+    reply: &mut Reply,
+    begin: fn(&mut Reply),
+) {
+    let ranks = range::within(0..set.len(), order, 0, count);
+    for (member, score) in set.range(ranks.clone(), order) {
+        begin(reply);
+        reply.bulk(member);
+        reply.double(score);
+    }
+    set.remove_range(ranks);
+}
+
+fn pop(cx: &mut Context<'_>, args: Args<'_>, order: Order) -> Result {
+    if args.len() > 3 {
+        return Err(Error::Syntax);
+    }
+    let count = args.get(2).map(options::pop_count).transpose()?;
+    let found = cx.db.entry(&args[1]).update(|set: &mut SortedSet| {
+        if let Some(count) = count {
+            cx.reply.pairs(count.min(set.len()));
+            take_first(set, order, count, cx.reply, Reply::pair);
+        } else {
+            take_first(set, order, 1, cx.reply, |reply| reply.array(2));
+        }
+        Outcome::changed_if(count != Some(0), ())
+    })?;
+    if found.is_none() {
+        cx.reply.array(0);
+    }
+    Ok(())
+}
+
+fn zmpop(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let request = MultiPop::parse(args, |end| match &*Keyword::new(end) {
+        b"MIN" => Ok(Ascending),
+        b"MAX" => Ok(Descending),
+        _ => Err(Error::Syntax),
+    })?;
+    pop_from_first(cx, request.keys, |set: &mut SortedSet, reply| {
+        reply.array(request.count.min(set.len()));
+        take_first(set, request.end, request.count, reply, |reply| reply.array(2));
+    })
+}

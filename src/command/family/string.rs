@@ -1,0 +1,304 @@
+//! Strings.
+
+use super::{
+    expiry::{self, TimeArg},
+    prelude::*,
+};
+use crate::{
+    clock::Timestamp,
+    keyspace::Item,
+    number::Extended,
+    value::{Value, ValueRef},
+};
+
+#[rustfmt::skip]
+pub fn commands() -> Vec<Command> {
+    in_category(Categories::STRING, [
+        Command::read("get", 2, get).with(FAST).key(1, READ),
+        Command::read("mget", -2, mget).with(FAST).keys(1, READ).tips(&["request_policy:multi_shard"]),
+        Command::read("strlen", 2, strlen).with(FAST).key(1, INSPECT),
+        Command::read("getrange", 4, getrange).key(1, READ),
+        Command::read("substr", 4, getrange).key(1, READ),
+        Command::write("set", -3, set).with(GROWS).key(1, READ_UPDATE),
+        Command::write("setnx", 3, setnx).with(GROWS | FAST).key(1, CREATE),
+        Command::write("setex", 4, |cx, args| setex(cx, args, TimeArg::SECONDS)).with(GROWS).key(1, OVERWRITE),
+        Command::write("psetex", 4, |cx, args| setex(cx, args, TimeArg::MILLIS)).with(GROWS).key(1, OVERWRITE),
+        Command::write("getset", 3, getset).with(GROWS | FAST).key(1, READ_UPDATE),
+        Command::write("getdel", 2, getdel).with(FAST).key(1, READ_DELETE),
+        Command::write("getex", -2, getex).with(FAST).key(1, READ_UPDATE),
+        Command::write("mset", -3, mset).with(GROWS).keys_with_values(1, OVERWRITE)
+            .tips(&["request_policy:multi_shard", "response_policy:all_succeeded"]),
+        Command::write("msetnx", -3, msetnx).with(GROWS).keys_with_values(1, CREATE),
+        Command::write("append", 3, append).with(GROWS | FAST).key(1, INSERT),
+        Command::write("setrange", 4, setrange).with(GROWS).key(1, UPDATE),
+        Command::write("incr", 2, |cx, args| add(cx, &args[1], 1)).with(GROWS | FAST).key(1, READ_UPDATE),
+        Command::write("decr", 2, |cx, args| add(cx, &args[1], -1)).with(GROWS | FAST).key(1, READ_UPDATE),
+        Command::write("incrby", 3, incrby).with(GROWS | FAST).key(1, READ_UPDATE),
+        Command::write("decrby", 3, decrby).with(GROWS | FAST).key(1, READ_UPDATE),
+        Command::write("incrbyfloat", 3, incrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE),
+    ])
+}
+
+#[inline]
+fn write_string(reply: &mut Reply, item: Option<Item<'_>>) -> Result {
+    match item.map(|item| item.value()) {
+        None => reply.null(),
+        Some(ValueRef::Held(Value::String(text))) => reply.shared_bulk(text),
+        Some(value) => reply.bulk(value.as_string()?),
+    }
+    Ok(())
+}
+
+fn get(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    write_string(cx.reply, cx.db.get(&args[1]))
+}
+
+fn mget(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    cx.reply.array(args.len() - 1);
+    args.skip(1).iter().try_for_each(|key| {
+        write_string(cx.reply, cx.db.get(key).filter(|item| item.value().as_string().is_ok()))
+    })
+}
+
+fn strlen(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    cx.reply.count(cx.db.entry(&args[1]).counted().string()?.map_or(0, <[u8]>::len));
+    Ok(())
+}
+
+fn getrange(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let (start, end) = (options::integer(&args[2])?, options::integer(&args[3])?);
+    let entry = cx.db.entry(&args[1]).counted();
+    let text = entry.string()?.unwrap_or_default();
+    // Unlike in LRANGE, an end before the first byte stands for the first byte.
+    let is_backwards = end < start && start < 0;
+    let range = options::index_range(start, end.max(-(text.len() as i64)), text.len());
+    cx.reply.bulk(if is_backwards { &[] } else { &text[range] });
+    Ok(())
+}
+
+/// What SET or GETEX is to do with the key's deadline.
+#[derive(Clone, Copy)]
+enum Lifetime<'a> {
+    Keep,
+    Forever,
+    Until(TimeArg, &'a [u8]),
+}
+
+impl<'a> Lifetime<'a> {
+    /// An option may be repeated, but not mixed with another.
+    fn choose(self, chosen: &mut Option<Self>) -> Result {
+        let clashes = match (chosen.replace(self), self) {
+            (Some(Self::Until(former, _)), Self::Until(unit, _)) => former != unit,
+            (Some(former), _) => std::mem::discriminant(&former) != std::mem::discriminant(&self),
+            (None, _) => false,
+        };
+        if clashes { Err(Error::Syntax) } else { Ok(()) }
+    }
+
+    fn timed(keyword: &[u8], options: &mut Options<'a>) -> Result<Self> {
+        let unit = match keyword {
+            b"EX" => TimeArg::SECONDS,
+            b"PX" => TimeArg::MILLIS,
+            b"EXAT" => TimeArg::UNIX_SECONDS,
+            b"PXAT" => TimeArg::UNIX_MILLIS,
+            _ => return Err(Error::Syntax),
+        };
+        Ok(Self::Until(unit, options.value()?))
+    }
+}
+
+fn positive_deadline(cx: &Context<'_>, unit: TimeArg, text: &[u8]) -> Result<Timestamp> {
+    let amount = Some(options::integer(text)?).filter(|&amount| amount > 0);
+    amount
+        .and_then(|amount| unit.deadline(amount, cx.db.now()))
+        .ok_or(Error::ExpireTime(cx.command.name))
+}
+
+fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let (mut must_exist, mut returns_former, mut lifetime) = (None, false, None);
+    let mut options = Options::new(args.skip(3));
+    while let Some(keyword) = options.keyword() {
+        match &*keyword {
+            b"NX" if must_exist != Some(true) => must_exist = Some(false),
+            b"XX" if must_exist != Some(false) => must_exist = Some(true),
+            b"GET" => returns_former = true,
+            b"KEEPTTL" => Lifetime::Keep.choose(&mut lifetime)?,
+            other => Lifetime::timed(other, &mut options)?.choose(&mut lifetime)?,
+        }
+    }
+    let mut deadline = None;
+    if let Some(Lifetime::Until(unit, text)) = lifetime {
+        deadline = Some(positive_deadline(cx, unit, text)?);
+    }
+    let is_past = deadline.is_some_and(|deadline| deadline <= cx.db.now());
+
+    let mut entry = cx.db.entry(&args[1]);
+    let applies = must_exist.is_none_or(|wanted| wanted == entry.exists());
+    if returns_former {
+        entry = entry.counted();
+        write_string(cx.reply, entry.item())?;
+    } else if applies {
+        cx.reply.ok();
+    } else {
+        cx.reply.null();
+    }
+    if let Some(Lifetime::Keep) = lifetime {
+        deadline = entry.deadline();
+    }
+    if applies && is_past {
+        entry.remove();
+    } else if applies {
+        entry.set_string(&args[2], deadline);
+    }
+    Ok(())
+}
+
+fn setnx(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let entry = cx.db.entry(&args[1]);
+    cx.reply.flag(!entry.exists());
+    if !entry.exists() {
+        entry.set_string(&args[2], None);
+    }
+    Ok(())
+}
+
+fn setex(cx: &mut Context<'_>, args: Args<'_>, unit: TimeArg) -> Result {
+    let deadline = positive_deadline(cx, unit, &args[2])?;
+    cx.db.entry(&args[1]).set_string(&args[3], Some(deadline));
+    cx.reply.ok();
+    Ok(())
+}
+
+fn getset(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let entry = cx.db.entry(&args[1]).counted();
+    write_string(cx.reply, entry.item())?;
+    entry.set_string(&args[2], None);
+    Ok(())
+}
+
+fn getdel(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let entry = cx.db.entry(&args[1]).counted();
+    write_string(cx.reply, entry.item())?;
+    entry.remove();
+    Ok(())
+}
+
+fn getex(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let mut lifetime = None;
+    let mut options = Options::new(args.skip(2));
+    while let Some(keyword) = options.keyword() {
+        match &*keyword {
+            b"PERSIST" => Lifetime::Forever.choose(&mut lifetime)?,
+            other => Lifetime::timed(other, &mut options)?.choose(&mut lifetime)?,
+        }
+    }
+    let item = cx.db.get(&args[1]);
+    let exists = item.is_some();
+    write_string(cx.reply, item)?;
+    match lifetime.filter(|_| exists) {
+        None | Some(Lifetime::Keep) => {}
+        Some(Lifetime::Forever) => _ = expiry::make_persistent(cx.db.entry(&args[1])),
+        Some(Lifetime::Until(unit, text)) => {
+            let (deadline, now) = (positive_deadline(cx, unit, text)?, cx.db.now());
+            expiry::expire_at(cx.db.entry(&args[1]), deadline, now);
+        }
+    }
+    Ok(())
+}
+
+fn mset(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let pairs = args.skip(1).pairs().ok_or(Error::Arity(cx.command.name))?;
+    pairs.for_each(|(key, value)| cx.db.entry(key).set_string(value, None));
+    cx.reply.ok();
+    Ok(())
+}
+
+fn msetnx(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let pairs = args.skip(1).pairs().ok_or(Error::Arity(cx.command.name))?;
+    let all_new = !pairs.clone().any(|(key, _)| cx.db.entry(key).exists());
+    if all_new {
+        pairs.for_each(|(key, value)| cx.db.entry(key).set_string(value, None));
+    }
+    cx.reply.flag(all_new);
+    Ok(())
+}
+
+fn append(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let entry = cx.db.entry(&args[1]);
+    let Some(len) = entry.string()?.map(<[u8]>::len) else {
+        entry.set_string(&args[2], None);
+        cx.reply.count(args[2].len());
+        return Ok(());
+    };
+    check_length(len, &args[2], cx.client.config.max_bulk_bytes)?;
+    cx.reply.count(entry.edit_string(|text| write_at(text, len, &args[2]))?);
+    Ok(())
+}
+
+fn setrange(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let offset = usize::try_from(options::integer(&args[2])?)
+        .map_err(|_| Error::other("offset is out of range"))?;
+    let entry = cx.db.entry(&args[1]);
+    let len = entry.string()?.map_or(0, <[u8]>::len);
+    if args[3].is_empty() {
+        cx.reply.count(len);
+        return Ok(());
+    }
+    check_length(offset, &args[3], cx.client.config.max_bulk_bytes)?;
+    cx.reply.count(entry.edit_string(|text| write_at(text, offset, &args[3]))?);
+    Ok(())
+}
+
+fn check_length(offset: usize, part: &[u8], max_bytes: usize) -> Result {
+    if offset.saturating_add(part.len()) > max_bytes {
+        return Err(Error::other("string exceeds maximum allowed size (proto-max-bulk-len)"));
+    }
+    Ok(())
+}
+
+/// Pads with zeros up to `offset`, and returns the new length.
+fn write_at(text: &mut Vec<u8>, offset: usize, part: &[u8]) -> usize {
+    /// A growing string gets this fraction of spare room, so that appending takes linear time.
+    const SPARE_DIVISOR: usize = 8;
+
+    let end = offset + part.len();
+    if end > text.capacity() {
+        text.reserve_exact(end - text.len() + text.len() / SPARE_DIVISOR);
+    }
+    text.resize(end.max(text.len()), 0);
+    text[offset..end].copy_from_slice(part);
+    text.len()
+}
+
+fn incrby(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    add(cx, &args[1], options::integer(&args[2])?)
+}
+
+fn decrby(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let amount = options::integer(&args[2])?.checked_neg();
+    add(cx, &args[1], amount.ok_or_else(|| Error::other("decrement would overflow"))?)
+}
+
+fn add(cx: &mut Context<'_>, key: &[u8], amount: i64) -> Result {
+    let entry = cx.db.entry(key);
+    let sum = entry
+        .string()?
+        .map_or(Ok(0), options::integer)?
+        .checked_add(amount)
+        .ok_or(Error::Overflow)?;
+    let deadline = entry.deadline();
+    entry.set_string(itoa::Buffer::new().format(sum).as_bytes(), deadline);
+    cx.reply.integer(sum);
+    Ok(())
+}
+
+fn incrbyfloat(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let entry = cx.db.entry(&args[1]);
+    let former = entry.string()?.map_or(Some(Extended::ZERO), Extended::parse);
+    let (former, amount) = former.zip(Extended::parse(&args[2])).ok_or(Error::NotFloat)?;
+    let sum = former.checked_add(amount).ok_or(Error::NotFinite)?.to_string();
+    let deadline = entry.deadline();
+    entry.set_string(sum.as_bytes(), deadline);
+    cx.reply.bulk(sum);
+    Ok(())
+}

@@ -1,0 +1,62 @@
+//! MULTI, EXEC and WATCH.
+
+use super::prelude::*;
+use crate::command::client::Transaction;
+
+#[rustfmt::skip]
+pub fn commands() -> Vec<Command> {
+    let control = SESSION | FAST | Flags::ALLOW_BUSY;
+    in_category(Categories::TRANSACTION, [
+        Command::new("multi", 1, multi).with(control).never_queued(),
+        Command::new("exec", 1, exec).with(SESSION | Flags::SKIP_SLOWLOG).scope(Scope::Transaction).never_queued(),
+        Command::new("discard", 1, discard).with(control).scope(Scope::Watched).never_queued(),
+        Command::new("watch", -2, watch).with(control).keys(1, INSPECT).never_queued(),
+        Command::new("unwatch", 1, unwatch).with(control).scope(Scope::Watched),
+    ])
+}
+
+fn multi(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    if cx.client.transaction.is_some() {
+        return Err(Error::other("MULTI calls can not be nested"));
+    }
+    cx.client.transaction = Some(Transaction::default());
+    cx.reply.ok();
+    Ok(())
+}
+
+fn exec(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    let transaction =
+        cx.client.transaction.take().ok_or_else(|| Error::other("EXEC without MULTI"))?;
+    let is_intact = cx.client.watch.is_intact(&mut cx.db);
+    cx.client.watch.clear(&mut cx.db);
+    if transaction.is_doomed {
+        return Err(Error::ExecAbort(" previous errors.".into()));
+    }
+    if !is_intact {
+        cx.reply.null_array();
+        return Ok(());
+    }
+    cx.reply.array(transaction.queue.len());
+    transaction.queue.iter().for_each(|(command, args)| cx.run_nested(command, args.as_args()));
+    Ok(())
+}
+
+fn discard(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    cx.client.transaction.take().ok_or_else(|| Error::other("DISCARD without MULTI"))?;
+    unwatch(cx, args)
+}
+
+fn watch(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    if cx.client.transaction.is_some() {
+        return Err(Error::other("WATCH inside MULTI is not allowed"));
+    }
+    args.skip(1).iter().for_each(|key| cx.client.watch.add(&mut cx.db, key));
+    cx.reply.ok();
+    Ok(())
+}
+
+fn unwatch(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    cx.client.watch.clear(&mut cx.db);
+    cx.reply.ok();
+    Ok(())
+}

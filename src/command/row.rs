@@ -1,0 +1,250 @@
+//! A row of the command table. Dispatch, locking, statistics and COMMAND all derive from it.
+
+use bitflags::bitflags;
+
+use super::{
+    context::Context,
+    error::Result,
+    key_spec::{Extent, KeySpec, Usage},
+};
+use crate::{resp::Args, scan::Scan};
+
+bitflags! {
+    /// Redis's command flags, in the order that COMMAND lists them.
+    #[derive(Clone, Copy)]
+    pub struct Flags: u16 {
+        const WRITE = 1;
+        const READONLY = 1 << 1;
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const NOSCRIPT = 1 << 4;
+        const LOADING = 1 << 5;
+        const STALE = 1 << 6;
+        const SKIP_SLOWLOG = 1 << 7;
+        const FAST = 1 << 8;
+        const NO_AUTH = 1 << 9;
+        const MOVABLEKEYS = 1 << 10;
+        const ALLOW_BUSY = 1 << 11;
+    }
+}
+
+/// Short names for the rows.
+pub mod flags {
+    use super::Flags;
+
+    pub const FAST: Flags = Flags::FAST;
+    /// The command may take more memory.
+    pub const GROWS: Flags = Flags::DENYOOM;
+    /// The command needs no data, so it can run whatever the state of the data.
+    pub const ANY_TIME: Flags = Flags::LOADING.union(Flags::STALE);
+    /// The command concerns the connection, so it has no place in a script.
+    pub const SESSION: Flags = ANY_TIME.union(Flags::NOSCRIPT);
+}
+
+bitflags! {
+    /// Redis's ACL categories, in the order that COMMAND lists them.
+    #[derive(Clone, Copy)]
+    pub struct Categories: u16 {
+        const KEYSPACE = 1;
+        const READ = 1 << 1;
+        const WRITE = 1 << 2;
+        const SET = 1 << 3;
+        const SORTEDSET = 1 << 4;
+        const LIST = 1 << 5;
+        const HASH = 1 << 6;
+        const STRING = 1 << 7;
+        const ADMIN = 1 << 8;
+        const FAST = 1 << 9;
+        const SLOW = 1 << 10;
+        const DANGEROUS = 1 << 11;
+        const CONNECTION = 1 << 12;
+        const TRANSACTION = 1 << 13;
+    }
+}
+
+/// The shards that are locked while a command runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    /// Those of its keys, if it has any.
+    Keys,
+    All,
+    /// Those of the keys that the client watches.
+    Watched,
+    /// The same, and those that the queued commands need.
+    Transaction,
+}
+
+pub type Run = fn(&mut Context<'_>, Args<'_>) -> Result;
+pub type StartScan = fn(&mut Context<'_>, Args<'_>) -> Result<Scan>;
+
+#[derive(Clone, Copy)]
+pub enum Handler {
+    /// Does everything under the locks.
+    Atomic(Run),
+    /// Sets up a scan, which then runs in slices.
+    Scan(StartScan, ScanReply),
+    /// The command is nothing without a subcommand.
+    Container,
+    /// Lists the subcommands of the same container.
+    Help,
+}
+
+#[derive(Clone, Copy)]
+pub enum ScanReply {
+    WithCursor,
+    ValuesOnly,
+}
+
+pub struct Command {
+    /// For a subcommand, `parent|child`.
+    pub name: &'static str,
+    /// The number of arguments with the name, or if negative, the least number.
+    pub arity: i32,
+    pub flags: Flags,
+    pub key_specs: Vec<KeySpec>,
+    pub scope: Scope,
+    pub handler: Handler,
+    /// Whether MULTI queues it.
+    pub is_queued: bool,
+    /// Advice to cluster clients.
+    pub tips: &'static [&'static str],
+    /// A subcommand's arguments and purpose, for HELP.
+    pub help: (&'static str, &'static str),
+    pub subcommands: Vec<Command>,
+    /// Its place in the table, subcommands included.
+    pub index: usize,
+    categories: Categories,
+}
+
+impl Command {
+    pub fn new(name: &'static str, arity: i32, run: Run) -> Self {
+        Self::handled_by(name, arity, Handler::Atomic(run))
+    }
+
+    pub fn read(name: &'static str, arity: i32, run: Run) -> Self {
+        Self::new(name, arity, run).with(Flags::READONLY)
+    }
+
+    pub fn write(name: &'static str, arity: i32, run: Run) -> Self {
+        Self::new(name, arity, run).with(Flags::WRITE)
+    }
+
+    pub fn scan(name: &'static str, arity: i32, start: StartScan, reply: ScanReply) -> Self {
+        Self::handled_by(name, arity, Handler::Scan(start, reply)).with(Flags::READONLY)
+    }
+
+    pub fn container(name: &'static str) -> Self {
+        Self::handled_by(name, -2, Handler::Container)
+    }
+
+    pub fn help(name: &'static str) -> Self {
+        Self::handled_by(name, 2, Handler::Help).with(flags::ANY_TIME).about("", "Show this list.")
+    }
+
+    fn handled_by(name: &'static str, arity: i32, handler: Handler) -> Self {
+        Self {
+            name,
+            arity,
+            flags: Flags::empty(),
+            key_specs: Vec::new(),
+            scope: Scope::Keys,
+            handler,
+            is_queued: true,
+            tips: &[],
+            help: ("", ""),
+            subcommands: Vec::new(),
+            index: 0,
+            categories: Categories::empty(),
+        }
+    }
+
+    pub fn with(self, flags: Flags) -> Self {
+        Self { flags: self.flags | flags, ..self }
+    }
+
+    pub fn category(self, categories: Categories) -> Self {
+        Self { categories: self.categories | categories, ..self }
+    }
+
+    pub fn key(self, index: usize, usage: Usage) -> Self {
+        self.spec(index, Extent::One, usage)
+    }
+
+    /// Every argument from `first` on is a key.
+    pub fn keys(self, first: usize, usage: Usage) -> Self {
+        self.spec(first, Extent::Rest { step: 1 }, usage)
+    }
+
+    pub fn keys_with_values(self, first: usize, usage: Usage) -> Self {
+        self.spec(first, Extent::Rest { step: 2 }, usage)
+    }
+
+    pub fn counted_keys(self, count_index: usize, usage: Usage) -> Self {
+        self.spec(count_index, Extent::Counted, usage).with(Flags::MOVABLEKEYS)
+    }
+
+    fn spec(mut self, first: usize, extent: Extent, usage: Usage) -> Self {
+        self.key_specs.push(KeySpec { first, extent, usage });
+        self
+    }
+
+    pub fn scope(self, scope: Scope) -> Self {
+        Self { scope, ..self }
+    }
+
+    pub fn never_queued(self) -> Self {
+        Self { is_queued: false, ..self }
+    }
+
+    pub fn tips(self, tips: &'static [&'static str]) -> Self {
+        Self { tips, ..self }
+    }
+
+    pub fn about(self, arguments: &'static str, purpose: &'static str) -> Self {
+        Self { help: (arguments, purpose), ..self }
+    }
+
+    pub fn subcommands(self, subcommands: impl IntoIterator<Item = Self>) -> Self {
+        Self { subcommands: subcommands.into_iter().collect(), ..self }
+    }
+
+    /// The name without its container's.
+    pub fn own_name(&self) -> &'static str {
+        self.name.split_once('|').map_or(self.name, |(_, child)| child)
+    }
+
+    pub fn is_scan(&self) -> bool {
+        matches!(self.handler, Handler::Scan(..))
+    }
+
+    pub fn subcommand(&self, name: &[u8]) -> Option<&Self> {
+        self.subcommands.iter().find(|child| name.eq_ignore_ascii_case(child.own_name().as_bytes()))
+    }
+
+    #[inline]
+    pub fn accepts(&self, args: Args<'_>) -> bool {
+        let needed = self.arity.unsigned_abs() as usize;
+        args.len() == needed || (self.arity < 0 && args.len() > needed)
+    }
+
+    /// Those declared, and those that follow from the flags.
+    pub fn categories(&self) -> Categories {
+        let mut all = self.categories;
+        all.set(Categories::WRITE, self.flags.contains(Flags::WRITE));
+        all.set(Categories::READ, self.flags.contains(Flags::READONLY));
+        all.insert(if self.flags.contains(Flags::FAST) {
+            Categories::FAST
+        } else {
+            Categories::SLOW
+        });
+        if self.flags.contains(Flags::ADMIN) {
+            all.insert(Categories::ADMIN | Categories::DANGEROUS);
+        }
+        all
+    }
+}
+
+/// Puts a family's rows in their category.
+pub fn in_category(category: Categories, rows: impl IntoIterator<Item = Command>) -> Vec<Command> {
+    rows.into_iter().map(|row| row.category(category)).collect()
+}

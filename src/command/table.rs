@@ -1,0 +1,77 @@
+//! Finding a command's row.
+
+use std::{collections::HashMap, fmt::Write, sync::LazyLock};
+
+use foldhash::fast::FixedState;
+
+use super::{
+    error::{Error, MAX_ECHO_BYTES, Result, echo},
+    family,
+    options::Keyword,
+    row::Command,
+};
+use crate::resp::Args;
+
+pub static TABLE: LazyLock<Table> = LazyLock::new(|| Table::new(family::all()));
+
+pub struct Table {
+    commands: Vec<Command>,
+    /// By name in upper case.
+    by_name: HashMap<Box<[u8]>, usize, FixedState>,
+}
+
+impl Table {
+    fn new(mut commands: Vec<Command>) -> Self {
+        let mut indexes = 0..;
+        let mut number = |command: &mut Command| command.index = indexes.next().unwrap_or_default();
+        for command in &mut commands {
+            number(command);
+            command.subcommands.iter_mut().for_each(&mut number);
+        }
+        let names =
+            commands.iter().map(|command| command.name.to_ascii_uppercase().into_bytes().into());
+        Self { by_name: names.zip(0..).collect(), commands }
+    }
+
+    /// Without the subcommands.
+    pub fn commands(&self) -> &[Command] {
+        &self.commands
+    }
+
+    /// With the subcommands, in order of index.
+    pub fn rows(&self) -> impl Iterator<Item = &Command> {
+        self.commands
+            .iter()
+            .flat_map(|command| std::iter::once(command).chain(&command.subcommands))
+    }
+
+    #[inline]
+    pub(super) fn named(&self, name: &[u8]) -> Option<&Command> {
+        self.by_name.get(&*Keyword::new(name)).map(|&at| &self.commands[at])
+    }
+
+    /// The command or subcommand that a request names. `args` is not empty.
+    #[inline]
+    pub(super) fn resolve(&self, args: Args<'_>) -> Result<&Command> {
+        let command = self.named(&args[0]).ok_or_else(|| unknown_command(args))?;
+        match args.get(1).filter(|_| !command.subcommands.is_empty()) {
+            None => Ok(command),
+            Some(name) => command.subcommand(name).ok_or_else(|| {
+                let parent = command.name.to_uppercase();
+                Error::other(format!("unknown subcommand '{}'. Try {parent} HELP.", echo(name)))
+            }),
+        }
+    }
+}
+
+#[cold]
+fn unknown_command(args: Args<'_>) -> Error {
+    let mut shown = String::new();
+    for arg in args.skip(1).iter() {
+        let Some(room) = MAX_ECHO_BYTES.checked_sub(shown.len()).filter(|&room| room > 0) else {
+            break;
+        };
+        let _ = write!(shown, "'{}' ", echo(&arg[..arg.len().min(room)]));
+    }
+    Error::other(format!("unknown command '{}', with args beginning with: {shown}", echo(&args[0])))
+}

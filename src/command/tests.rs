@@ -1,0 +1,78 @@
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::*;
+use crate::{
+    config::Config,
+    position::Seed,
+    resp::{OwnedArgs, Reply},
+    testing::{ManualClock, keyspace},
+};
+
+const WORDS: &str = "a b c d e f a b c d e f 0 1 2 3 1 2 -1 -2 10 1.5 inf -inf nan (1 [a + - * \
+    9223372036854775807 -9223372036854775808 NX XX GT CH INCR GET EX PX KEEPTTL PERSIST COUNT MATCH TYPE LIMIT \
+    LEFT RIGHT MIN MAX BEFORE WITHSCORES WITHVALUES WEIGHTS AGGREGATE BYSCORE BYLEX REV RANK DB REPLACE";
+
+/// Counts the RESP2 replies in `bytes`.
+fn count_replies(mut bytes: &[u8]) -> usize {
+    let next = || {
+        let (_, len) = redis_protocol::resp2::decode::decode(bytes).unwrap()?;
+        bytes = &bytes[len..];
+        Some(())
+    };
+    let count = std::iter::from_fn(next).count();
+    assert!(bytes.is_empty());
+    count
+}
+
+/// With many shards, a handler that touches a key which its row does not declare panics.
+#[tokio::test]
+async fn every_command_answers_any_arguments_with_one_reply() {
+    let clock = Arc::<ManualClock>::default();
+    let limits =
+        ["--shards", "64", "--zset-max-listpack-entries", "2", "--set-max-listpack-entries", "2"];
+    let engine = Engine::new(
+        Config::from_args(limits).unwrap(),
+        keyspace(64, Seed::from_phrase(b"test"), &clock),
+    );
+    let address = ([127, 0, 0, 1], 1).into();
+    let mut client = Client::new(&engine, 1, (address, address), 0);
+    let words: Vec<&str> = WORDS.split_whitespace().collect();
+    let rows: Vec<_> = TABLE.rows().filter(|row| row.name != "hello").collect();
+    let mut rng = Rng::with_seed(1);
+    for _ in 0..300_000 {
+        let row = rows[rng.usize(..rows.len())];
+        if row.name.starts_with("flush") && rng.u8(..20) > 0 {
+            continue;
+        }
+        let mut request: Vec<&str> = row.name.split('|').collect();
+        let len =
+            row.arity.unsigned_abs() as usize + if row.arity < 0 { rng.usize(..5) } else { 0 };
+        while request.len() < len {
+            let pool = if request.len() == 1 { 20 } else { [20, words.len()][rng.usize(..2)] };
+            request.push(words[rng.usize(..pool)]);
+        }
+        let mut reply = Reply::default();
+        engine
+            .execute(&mut client, request.iter().collect::<OwnedArgs>().as_args(), &mut reply)
+            .await;
+        assert_eq!(
+            count_replies(&reply.slices().flat_map(|slice| slice.to_vec()).collect::<Vec<_>>()),
+            1,
+            "{request:?}"
+        );
+        clock.advance(1);
+    }
+}
+
+#[test]
+fn names_are_unique_and_subcommands_are_described() {
+    let names: std::collections::HashSet<_> = TABLE.rows().map(|row| row.name).collect();
+    assert_eq!(names.len(), TABLE.rows().count());
+    for command in TABLE.commands() {
+        let is_described =
+            |child: &row::Command| child.name.starts_with(command.name) && !child.help.1.is_empty();
+        assert!(command.subcommands.iter().all(is_described), "{}", command.name);
+    }
+}

@@ -1,0 +1,238 @@
+//! Changing one key.
+
+use std::mem;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use super::{
+    item::{Contents, Item},
+    layout::{DbIndex, Key},
+    shard::Shard,
+    table::Table,
+};
+use crate::{
+    clock::Timestamp,
+    dict::{Place, Vacancy},
+    value::{Collection, MAX_INLINE_BYTES, Value, ValueRef, WrongType},
+};
+
+/// The result of an edit, and whether the edit changed anything.
+pub struct Outcome<R> {
+    result: R,
+    changed: bool,
+}
+
+impl<R> Outcome<R> {
+    pub fn changed(result: R) -> Self {
+        Self { result, changed: true }
+    }
+
+    pub fn changed_if(changed: bool, result: R) -> Self {
+        Self { result, changed }
+    }
+}
+
+impl Outcome<usize> {
+    /// The number of entries that changed.
+    pub fn count(count: usize) -> Self {
+        Self::changed_if(count > 0, count)
+    }
+}
+
+impl<T, E> From<Result<T, E>> for Outcome<Result<T, E>> {
+    fn from(result: Result<T, E>) -> Self {
+        Self::changed_if(result.is_ok(), result)
+    }
+}
+
+/// A key that has been looked up, and is either missing or alive.
+pub struct KeyEntry<'a, 'name> {
+    shard: &'a mut Shard,
+    db: DbIndex,
+    key: Key<'name>,
+    found: Result<Place, Vacancy>,
+}
+
+impl<'a, 'name> KeyEntry<'a, 'name> {
+    /// Deletes the key if it has expired.
+    #[inline]
+    pub(super) fn find(
+        shard: &'a mut Shard,
+        db: DbIndex,
+        key: Key<'name>,
+        now: impl FnOnce() -> Timestamp,
+    ) -> Self {
+        let mut found = shard.tables[db.0].find(key);
+        if let Ok(place) = found
+            && shard.tables[db.0].item(key.slot, place).is_expired(now)
+        {
+            shard.expire(db, key, place);
+            found = shard.tables[db.0].find(key);
+        }
+        Self { shard, db, key, found }
+    }
+
+    /// Counts the lookup as a hit or a miss.
+    #[inline]
+    pub fn counted(self) -> Self {
+        let counters = &mut self.shard.counters;
+        *if self.found.is_ok() { &mut counters.hits } else { &mut counters.misses } += 1;
+        self
+    }
+
+    pub fn exists(&self) -> bool {
+        self.found.is_ok()
+    }
+
+    #[inline]
+    pub fn item(&self) -> Option<Item<'_>> {
+        Some(self.shard.tables[self.db.0].item(self.key.slot, self.found.ok()?))
+    }
+
+    #[inline]
+    pub fn into_item(self) -> Option<Item<'a>> {
+        Some(self.shard.tables[self.db.0].item(self.key.slot, self.found.ok()?))
+    }
+
+    pub fn deadline(&self) -> Option<Timestamp> {
+        self.item()?.deadline()
+    }
+
+    pub fn string(&self) -> Result<Option<&[u8]>, WrongType> {
+        self.item().map(|item| item.value().as_string()).transpose()
+    }
+
+    pub fn collection<C: Collection>(&self) -> Result<Option<&C>, WrongType> {
+        self.item().map(|item| item.value().as_collection()).transpose()
+    }
+
+    #[inline]
+    pub fn set_string(self, text: &[u8], deadline: Option<Timestamp>) {
+        if text.len() <= MAX_INLINE_BYTES {
+            self.store(Contents { text, handle: None, deadline });
+        } else {
+            self.hold(Value::String(Bytes::copy_from_slice(text)), deadline);
+        }
+    }
+
+    pub fn set(self, value: Value, deadline: Option<Timestamp>) {
+        match value {
+            Value::String(text) if text.len() <= MAX_INLINE_BYTES => {
+                self.set_string(&text, deadline)
+            }
+            value => self.hold(value, deadline),
+        }
+    }
+
+    /// Stores a command's result, with no deadline. An empty one deletes the key.
+    pub fn set_collection(self, collection: impl Collection) {
+        if collection.entry_count() == 0 {
+            self.remove();
+        } else {
+            self.hold(collection.into_value(), None);
+        }
+    }
+
+    /// Does nothing to a missing key.
+    pub fn set_deadline(mut self, deadline: Option<Timestamp>) {
+        let Some(item) = self.item() else { return };
+        if let ValueRef::Inline(text) = item.value() {
+            let text = SmallVec::<[u8; MAX_INLINE_BYTES]>::from_slice(text);
+            return self.set_string(&text, deadline);
+        }
+        let handle = self.update_handle(|value| mem::replace(value, Value::String(Bytes::new())));
+        self.store(Contents { text: &[], handle, deadline });
+    }
+
+    /// Tells whether the key existed.
+    pub fn remove(mut self) -> bool {
+        let Ok(place) = self.found else { return false };
+        let key = self.key;
+        let former = self.table().remove(key, place);
+        self.shard.changed(self.db, key, former);
+        true
+    }
+
+    /// Removes the key, and returns what it held.
+    pub fn take(mut self) -> Option<(Value, Option<Timestamp>)> {
+        let (item, place, key) = (self.item()?, self.found.ok()?, self.key);
+        let deadline = item.deadline();
+        let inline = matches!(item.value(), ValueRef::Inline(_)).then(|| item.value().to_value());
+        let value = self.table().remove(key, place).or(inline)?;
+        self.shard.changed(self.db, key, None);
+        Some((value, deadline))
+    }
+
+    /// Changes a string in place. A missing key starts as the empty string.
+    pub fn edit_string<R>(
+        mut self,
+        change: impl FnOnce(&mut Vec<u8>) -> R,
+    ) -> Result<R, WrongType> {
+        let held = self.update_handle(|value| match value {
+            Value::String(text) => Some(Vec::from(mem::take(text))),
+            _ => None,
+        });
+        let mut text = match held {
+            Some(text) => text.ok_or(WrongType)?,
+            None => self.string()?.unwrap_or_default().to_vec(),
+        };
+        let (result, deadline) = (change(&mut text), self.deadline());
+        self.hold(Value::String(text.into()), deadline);
+        Ok(result)
+    }
+
+    /// Edits the collection, if the key exists. One that ends up empty is deleted.
+    pub fn update<C: Collection, R>(
+        mut self,
+        change: impl FnOnce(&mut C) -> Outcome<R>,
+    ) -> Result<Option<R>, WrongType> {
+        if !self.exists() {
+            return Ok(None);
+        }
+        let edited = self
+            .update_handle(|value| C::within_mut(value).map(|it| (change(it), it.entry_count())));
+        let (outcome, entries_left) = edited.flatten().ok_or(WrongType)?;
+        if entries_left == 0 {
+            self.remove();
+        } else if outcome.changed {
+            self.shard.changed(self.db, self.key, None);
+        }
+        Ok(Some(outcome.result))
+    }
+
+    /// Like [`Self::update`], but a missing key starts as an empty collection.
+    pub fn upsert<C: Collection, R>(
+        self,
+        change: impl FnOnce(&mut C) -> Outcome<R>,
+    ) -> Result<R, WrongType> {
+        if self.exists() {
+            return self.update(change).map(|result| result.expect("the key exists"));
+        }
+        let mut collection = C::default();
+        let outcome = change(&mut collection);
+        self.set_collection(collection);
+        Ok(outcome.result)
+    }
+
+    fn hold(self, value: Value, deadline: Option<Timestamp>) {
+        self.store(Contents { text: &[], handle: Some(value), deadline });
+    }
+
+    #[inline]
+    fn store(mut self, contents: Contents<'_>) {
+        let (key, found) = (self.key, self.found);
+        let former = self.table().store(key, found, contents);
+        self.shard.changed(self.db, key, former);
+    }
+
+    fn update_handle<R>(&mut self, change: impl FnOnce(&mut Value) -> R) -> Option<R> {
+        let (slot, place) = (self.key.slot, self.found.ok()?);
+        self.table().update_handle(slot, place, change)
+    }
+
+    #[inline]
+    fn table(&mut self) -> &mut Table {
+        &mut self.shard.tables[self.db.0]
+    }
+}

@@ -1,0 +1,235 @@
+//! Locks that an event loop can wait for.
+//!
+//! A lock is normally held for a microsecond, so a thread just blocks on it. When that takes longer
+//! than [`PATIENCE`], it lets go of all that it has taken and *queues* for the slow lock: its task
+//! sleeps, and its loop serves other clients. Newcomers stand back once while anyone is queued, so
+//! a client that sends one slow command after another cannot starve the rest.
+
+use std::{
+    ops::{Deref, DerefMut},
+    sync::atomic::{AtomicUsize, Ordering},
+    time::Duration,
+};
+
+use crossbeam::utils::CachePadded;
+use parking_lot::{Mutex, MutexGuard};
+use smallvec::SmallVec;
+use tokio::sync::Notify;
+
+use super::layout::{ShardIndex, ShardSet};
+
+/// How long an event loop may block on one lock.
+const PATIENCE: Duration = Duration::from_micros(500);
+/// Unlocking has no fence before it looks for queued tasks, so they also look for themselves.
+const RECHECK_INTERVAL: Duration = Duration::from_millis(10);
+
+pub struct Locks<T>(Box<[CachePadded<Lock<T>>]>);
+
+struct Lock<T> {
+    value: Mutex<T>,
+    queue: Queue,
+}
+
+#[derive(Default)]
+struct Queue {
+    len: AtomicUsize,
+    /// Signals that the lock was released or the queue got shorter.
+    changed: Notify,
+}
+
+impl Queue {
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.len.load(Ordering::SeqCst) == 0
+    }
+
+    async fn wait_until(&self, condition: impl Fn() -> bool) {
+        loop {
+            let changed = self.changed.notified();
+            if condition() {
+                return;
+            }
+            let _ = tokio::time::timeout(RECHECK_INTERVAL, changed).await;
+        }
+    }
+}
+
+/// A place in a queue.
+struct Ticket<'a>(&'a Queue);
+
+impl<'a> Ticket<'a> {
+    fn take(queue: &'a Queue) -> Self {
+        queue.len.fetch_add(1, Ordering::SeqCst);
+        Self(queue)
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.0.len.fetch_sub(1, Ordering::SeqCst);
+        self.0.changed.notify_waiters();
+    }
+}
+
+impl<T> Locks<T> {
+    pub fn new(values: impl Iterator<Item = T>) -> Self {
+        Self(
+            values
+                .map(|value| Lock { value: Mutex::new(value), queue: Queue::default() }.into())
+                .collect(),
+        )
+    }
+
+    #[inline]
+    pub async fn lock(&self, shards: ShardSet) -> Guards<'_, T> {
+        let slow = if self.has_queue(shards) {
+            None
+        } else {
+            match self.try_lock(shards) {
+                Ok(guards) => return guards,
+                Err(slow) => Some(slow),
+            }
+        };
+        Box::pin(self.queue_for(shards, slow)).await
+    }
+
+    async fn queue_for(&self, shards: ShardSet, mut slow: Option<ShardIndex>) -> Guards<'_, T> {
+        if slow.is_none() {
+            for queue in shards.iter().map(|shard| &self.0[shard.0].queue) {
+                queue.wait_until(|| queue.is_empty()).await;
+            }
+        }
+        // Tickets are kept until every lock is held, so that those won so far stay free.
+        let mut tickets = Vec::new();
+        loop {
+            if let Some(lock) = slow.map(|shard| &self.0[shard.0]) {
+                tickets.push(Ticket::take(&lock.queue));
+                lock.queue.wait_until(|| !lock.value.is_locked()).await;
+            }
+            match self.try_lock(shards) {
+                Ok(guards) => return guards,
+                Err(shard) => slow = Some(shard),
+            }
+        }
+    }
+
+    #[inline]
+    fn has_queue(&self, shards: ShardSet) -> bool {
+        shards.iter().any(|shard| !self.0[shard.0].queue.is_empty())
+    }
+
+    /// Takes all the locks in ascending order, or none. An error names the one that was slow.
+    #[inline]
+    fn try_lock(&self, shards: ShardSet) -> Result<Guards<'_, T>, ShardIndex> {
+        let mut held = SmallVec::new();
+        for shard in shards.iter() {
+            let lock = &self.0[shard.0];
+            let value = lock.value.try_lock_for(PATIENCE).ok_or(shard)?;
+            held.push(Guard { value, _after_unlock: WakeQueue(&lock.queue) });
+        }
+        Ok(Guards { shards, held })
+    }
+}
+
+pub struct Guards<'a, T> {
+    shards: ShardSet,
+    held: SmallVec<[Guard<'a, T>; 2]>,
+}
+
+impl<T> Guards<'_, T> {
+    #[inline]
+    pub fn get(&self, shard: ShardIndex) -> &T {
+        &self.held[self.rank(shard)]
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, shard: ShardIndex) -> &mut T {
+        let rank = self.rank(shard);
+        &mut self.held[rank]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.held.iter().map(Deref::deref)
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.held.iter_mut().map(DerefMut::deref_mut)
+    }
+
+    #[inline]
+    fn rank(&self, shard: ShardIndex) -> usize {
+        self.shards.rank(shard).expect("a command touches only the shards that its row names")
+    }
+}
+
+/// Its fields drop in order.
+struct Guard<'a, T> {
+    value: MutexGuard<'a, T>,
+    _after_unlock: WakeQueue<'a>,
+}
+
+struct WakeQueue<'a>(&'a Queue);
+
+impl Drop for WakeQueue<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.0.is_empty() {
+            self.0.changed.notify_waiters();
+        }
+    }
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.value
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        pin::{Pin, pin},
+        task::{Context, Waker},
+    };
+
+    use super::*;
+
+    fn is_pending(future: Pin<&mut impl Future>) -> bool {
+        future.poll(&mut Context::from_waker(Waker::noop())).is_pending()
+    }
+
+    #[tokio::test]
+    async fn a_waiter_holds_nothing_and_goes_before_newcomers() {
+        let locks = Locks::new([0, 0].into_iter());
+        let [first, second] = [0, 1].map(|index| ShardSet::from(ShardIndex(index)));
+        let slow = locks.lock(second).await;
+
+        let mut waiter = pin!(locks.lock(first.union(second)));
+        assert!(is_pending(waiter.as_mut()));
+        assert!(!is_pending(pin!(locks.lock(first))));
+
+        drop(slow);
+        let mut newcomer = pin!(locks.lock(second));
+        assert!(is_pending(newcomer.as_mut()));
+        *waiter.await.get_mut(ShardIndex(1)) = 7;
+        assert_eq!(*newcomer.await.get(ShardIndex(1)), 7);
+    }
+
+    #[tokio::test]
+    async fn a_cancelled_waiter_leaves_the_queue() {
+        let locks = Locks::new([0].into_iter());
+        let only = ShardSet::from(ShardIndex(0));
+        let slow = locks.lock(only).await;
+        assert!(is_pending(pin!(locks.lock(only))));
+        drop(slow);
+        assert!(!is_pending(pin!(locks.lock(only))));
+    }
+}

@@ -1,0 +1,209 @@
+//! One shard's part of one database: a dict for each slot in use, and the deadlines of their keys.
+
+use std::ops::AddAssign;
+
+use super::{
+    deadlines::{Deadlines, Due},
+    item::{Contents, Item},
+    layout::{Key, LocalSlot},
+};
+use crate::{
+    clock::Timestamp,
+    dict::{Dict, HeapSize, Place, Vacancy},
+    position::Position,
+    value::Value,
+};
+
+/// Dicts are made this many at a time, one for each bit of a word.
+const GROUP_SLOTS: usize = u64::BITS as usize;
+
+static NO_KEYS: Dict<Value> = Dict::EMPTY;
+
+#[derive(Default)]
+pub struct Table {
+    groups: Vec<Group>,
+    len: usize,
+    bytes: usize,
+    rehashing_dicts: usize,
+    rehashes: u64,
+    deadlines: Deadlines,
+}
+
+#[derive(Default)]
+struct Group {
+    dicts: Option<Box<[Dict<Value>; GROUP_SLOTS]>>,
+    len: usize,
+    /// A bit for each dict that has a key.
+    used: u64,
+    /// A bit for each dict in mid-rehash.
+    rehashing: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct TableReport {
+    pub keys: usize,
+    pub expiring_keys: usize,
+    pub deadline_sum: i128,
+    pub bytes: usize,
+    pub rehashing_dicts: usize,
+}
+
+impl AddAssign for TableReport {
+    fn add_assign(&mut self, other: Self) {
+        self.keys += other.keys;
+        self.expiring_keys += other.expiring_keys;
+        self.deadline_sum += other.deadline_sum;
+        self.bytes += other.bytes;
+        self.rehashing_dicts += other.rehashing_dicts;
+    }
+}
+
+impl HeapSize for Table {
+    fn heap_size(&self) -> usize {
+        self.bytes + self.deadlines.heap_size()
+    }
+}
+
+impl Table {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// How often one of its dicts has begun to resize.
+    pub fn rehashes(&self) -> u64 {
+        self.rehashes
+    }
+
+    pub fn report(&self) -> TableReport {
+        TableReport {
+            keys: self.len,
+            expiring_keys: self.deadlines.len(),
+            deadline_sum: self.deadlines.sum(),
+            bytes: self.heap_size(),
+            rehashing_dicts: self.rehashing_dicts,
+        }
+    }
+
+    #[inline]
+    pub fn dict(&self, slot: LocalSlot) -> &Dict<Value> {
+        let dicts = self.groups.get(slot.0 / GROUP_SLOTS).and_then(|group| group.dicts.as_ref());
+        dicts.map_or(&NO_KEYS, |dicts| &dicts[slot.0 % GROUP_SLOTS])
+    }
+
+    #[inline]
+    pub fn find(&self, key: Key<'_>) -> Result<Place, Vacancy> {
+        self.dict(key.slot).find(key.position.hash(), key.name)
+    }
+
+    #[inline]
+    pub fn item(&self, slot: LocalSlot, place: Place) -> Item<'_> {
+        Item(self.dict(slot).entry(place))
+    }
+
+    /// The first slot from `from` on that has a key.
+    #[inline]
+    pub fn next_used(&self, from: LocalSlot) -> Option<LocalSlot> {
+        self.next_marked(from, |group| group.used)
+    }
+
+    pub fn soonest_deadline(&self) -> Option<Due> {
+        self.deadlines.soonest()
+    }
+
+    /// The slot that holds the key of that rank, which is below the table's length.
+    pub fn slot_holding(&self, mut rank: usize) -> LocalSlot {
+        let mut passes = |len: usize| rank.checked_sub(len).inspect(|rest| rank = *rest).is_some();
+        let first = self.groups.iter().take_while(|group| passes(group.len)).count() * GROUP_SLOTS;
+        let slots = (first..first + GROUP_SLOTS).map(LocalSlot);
+        LocalSlot(first + slots.take_while(|&slot| passes(self.dict(slot).len())).count())
+    }
+
+    /// Returns the handle that the key had.
+    #[inline]
+    pub fn store(
+        &mut self,
+        key: Key<'_>,
+        found: Result<Place, Vacancy>,
+        contents: Contents<'_>,
+    ) -> Option<Value> {
+        let former = found.ok().and_then(|place| self.item(key.slot, place).deadline());
+        self.deadlines.change(key.position, former, contents.deadline);
+        contents.with_payload(|payload| {
+            self.edit(key.slot, |dict| match found {
+                Ok(place) => dict.replace(place, payload),
+                Err(vacancy) => {
+                    dict.insert(vacancy, key.position.hash(), key.name, payload);
+                    None
+                }
+            })
+        })
+    }
+
+    pub fn update_handle<R>(
+        &mut self,
+        slot: LocalSlot,
+        place: Place,
+        change: impl FnOnce(&mut Value) -> R,
+    ) -> Option<R> {
+        self.edit(slot, |dict| dict.update_handle(place, change))
+    }
+
+    /// Returns the handle that the key had.
+    pub fn remove(&mut self, key: Key<'_>, place: Place) -> Option<Value> {
+        self.deadlines.change(key.position, self.item(key.slot, place).deadline(), None);
+        self.edit(key.slot, |dict| dict.remove(place))
+    }
+
+    /// The name of a key that has this deadline and position.
+    pub fn name_due(&self, slot: LocalSlot, deadline: Timestamp, position: Position) -> &[u8] {
+        let mut items = self.dict(slot).iter_from(position.hash()).map(Item);
+        items.find(|item| item.deadline() == Some(deadline)).expect("a deadline has its key").name()
+    }
+
+    /// Takes one step of some rehash, and tells whether there was one.
+    pub fn rehash_step(&mut self) -> bool {
+        self.rehashing_dicts > 0
+            && self
+                .next_marked(LocalSlot(0), |group| group.rehashing)
+                .map(|slot| self.edit(slot, Dict::rehash_step))
+                .is_some()
+    }
+
+    #[inline]
+    fn next_marked(&self, from: LocalSlot, marks: impl Fn(&Group) -> u64) -> Option<LocalSlot> {
+        let mut index = from.0 / GROUP_SLOTS;
+        let mut word = marks(self.groups.get(index)?) & u64::MAX << (from.0 % GROUP_SLOTS);
+        while word == 0 {
+            index += 1;
+            word = marks(self.groups.get(index)?);
+        }
+        Some(LocalSlot(index * GROUP_SLOTS + word.trailing_zeros() as usize))
+    }
+
+    /// Every change to a dict goes through here, which keeps the totals and the marks true.
+    #[inline]
+    fn edit<R>(&mut self, slot: LocalSlot, change: impl FnOnce(&mut Dict<Value>) -> R) -> R {
+        let (index, bit) = (slot.0 / GROUP_SLOTS, slot.0 % GROUP_SLOTS);
+        if index >= self.groups.len() {
+            self.groups.resize_with(index + 1, Group::default);
+        }
+        let group = &mut self.groups[index];
+        let dict = &mut group.dicts.get_or_insert_with(|| {
+            self.bytes += size_of::<[Dict<Value>; GROUP_SLOTS]>();
+            Box::new([Dict::EMPTY; GROUP_SLOTS])
+        })[bit];
+
+        let (len, bytes, was_rehashing) = (dict.len(), dict.heap_size(), dict.is_rehashing());
+        let size_class = dict.size_class();
+        let result = change(dict);
+        self.rehashes += u64::from(size_class != dict.size_class());
+        self.len = self.len - len + dict.len();
+        self.bytes = self.bytes - bytes + dict.heap_size();
+        self.rehashing_dicts =
+            self.rehashing_dicts - usize::from(was_rehashing) + usize::from(dict.is_rehashing());
+        group.len = group.len - len + dict.len();
+        group.used = group.used & !(1 << bit) | u64::from(!dict.is_empty()) << bit;
+        group.rehashing = group.rehashing & !(1 << bit) | u64::from(dict.is_rehashing()) << bit;
+        result
+    }
+}

@@ -1,0 +1,92 @@
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::*;
+use crate::{
+    clock::Timestamp,
+    testing::{ManualClock, keyspace, lock_all},
+};
+
+fn run_upkeep(keyspace: &Keyspace) {
+    let mut access = lock_all(keyspace);
+    let now = access.now();
+    for shard in keyspace.layout().all_shards().iter() {
+        while access.shard_mut(shard).upkeep(now) {}
+    }
+}
+
+fn report(keyspace: &Keyspace) -> ShardReport {
+    lock_all(keyspace).total_report()
+}
+
+#[test]
+fn upkeep_deletes_exactly_the_expired_keys_even_when_they_tie() {
+    let clock = Arc::<ManualClock>::default();
+    let keyspace = keyspace(3, Seed::from_phrase(b"test").masked(0xF000_0000), &clock);
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut model = BTreeMap::new();
+    for _ in 0..5000 {
+        let (name, deadline) =
+            (format!("{{tag}}{}", rng.u32(..1000)), rng.bool().then(|| rng.i64(0..10)));
+        lock_all(&keyspace).entry(name.as_bytes()).set_string(b"value", deadline.map(Timestamp));
+        model.insert(name, deadline);
+    }
+    let total = model.len();
+    for now in 1..=10 {
+        clock.advance(1);
+        run_upkeep(&keyspace);
+        model.retain(|_, deadline| deadline.is_none_or(|deadline| deadline >= now));
+        let ShardReport { tables, counters } = report(&keyspace);
+        assert_eq!(
+            (tables.keys, counters.expired_keys as usize),
+            (model.len(), total - model.len())
+        );
+        assert_eq!(
+            tables.deadline_sum,
+            model.values().flatten().map(|&deadline| i128::from(deadline)).sum()
+        );
+        assert!(model.keys().all(|name| lock_all(&keyspace).entry(name.as_bytes()).exists()));
+    }
+}
+
+#[test]
+fn one_call_of_upkeep_does_little_and_no_database_starves() {
+    let clock = Arc::<ManualClock>::default();
+    let keyspace = keyspace(1, Seed::from_phrase(b"test"), &clock);
+    let mut access = lock_all(&keyspace);
+    for (db, id) in
+        keyspace.layout().databases().flat_map(|db| (0..1000u32).map(move |id| (db, id)))
+    {
+        access.entry_in(db, &id.to_be_bytes()).set_string(b"", Some(Timestamp(0)));
+    }
+    for _ in 0..2 {
+        assert!(access.shard_mut(ShardIndex(0)).upkeep(Timestamp(1)));
+    }
+    assert!(keyspace.layout().databases().all(|db| (900..1000).contains(&access.report(db).keys)));
+}
+
+#[test]
+fn upkeep_finishes_rehashes_and_memory_is_accounted_back() {
+    let keyspace = keyspace(2, Seed::from_phrase(b"test"), &Arc::default());
+    let names = || (0..2050).map(|id| format!("{{tag}}{id}").into_bytes());
+    names().for_each(|name| lock_all(&keyspace).entry(&name).set_string(&[0; 1000], None));
+    let full = report(&keyspace).tables;
+    assert_eq!(full.rehashing_dicts, 1);
+    assert!((2_050_000..2_300_000).contains(&full.bytes), "{}", full.bytes);
+
+    run_upkeep(&keyspace);
+    assert_eq!(report(&keyspace).tables.rehashing_dicts, 0);
+    assert!(names().all(|name| lock_all(&keyspace).entry(&name).remove()));
+    assert!(report(&keyspace).tables.bytes < 8192);
+}
+
+#[test]
+fn random_keys_are_drawn_evenly_across_unequal_slots() {
+    let keyspace = keyspace(3, Seed::from_phrase(b"test"), &Arc::default());
+    let mut access = lock_all(&keyspace);
+    let names = (0..40).map(|id| format!("{{tag}}{id}")).chain((0..10).map(|id| id.to_string()));
+    names.for_each(|name| access.entry(name.as_bytes()).set_string(b"", None));
+    let (mut rng, mut draws) = (fastrand::Rng::with_seed(1), BTreeMap::new());
+    (0..50_000).for_each(|_| *draws.entry(access.random_name(&mut rng).unwrap()).or_insert(0) += 1);
+    assert_eq!(draws.len(), 50);
+    assert!(draws.values().all(|count| (800..1200).contains(count)), "{draws:?}");
+}

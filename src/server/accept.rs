@@ -1,0 +1,98 @@
+//! Admitting clients, and dealing them to the event loops in turn.
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    runtime::Handle,
+};
+
+use super::connection::{self, Connection};
+use crate::{
+    command::{Client, Engine},
+    config::Config,
+};
+
+/// The pause after a failure to accept, which mostly means that file descriptors have run out.
+const RETRY_DELAY: Duration = Duration::from_millis(100);
+
+pub async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(connection) => return connection,
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(RETRY_DELAY).await;
+            }
+        }
+    }
+}
+
+pub async fn run(listener: TcpListener, engine: Arc<Engine>, loops: Arc<[Handle]>) {
+    loop {
+        let (stream, peer) = next_connection(&listener).await;
+        let config = engine.settings.current();
+        if let Some(reason) =
+            refusal(&config, peer.ip(), engine.connections.open.load(Ordering::Relaxed))
+        {
+            engine.connections.rejected.fetch_add(1, Ordering::Relaxed);
+            tokio::spawn(connection::refuse(stream, reason));
+        } else if let Err(error) = hand_over(stream, peer, &config, &engine, &loops) {
+            tracing::debug!("lost the connection from {peer}: {error}");
+        }
+    }
+}
+
+fn refusal(config: &Config, peer: IpAddr, open_connections: usize) -> Option<&'static str> {
+    if config.protected_mode && config.password.is_empty() && !peer.to_canonical().is_loopback() {
+        return Some(
+            "DENIED Keysweep is in protected mode: with no password set, it serves only clients on its own \
+             machine. Set 'requirepass', or turn 'protected-mode' off.",
+        );
+    }
+    (open_connections >= config.max_clients).then_some("ERR max number of clients reached")
+}
+
+fn hand_over(
+    stream: TcpStream,
+    peer: SocketAddr,
+    config: &Config,
+    engine: &Arc<Engine>,
+    loops: &[Handle],
+) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    if config.tcp_keepalive_seconds > 0 {
+        let idle = Duration::from_secs(config.tcp_keepalive_seconds);
+        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(idle))?;
+    }
+    let earlier = engine.connections.accepted.fetch_add(1, Ordering::Relaxed);
+    let index = earlier as usize % loops.len();
+    let client = Client::new(engine, earlier + 1, (peer, stream.local_addr()?), index);
+    let stream = stream.into_std()?;
+    let _entered = loops[index].enter();
+    tokio::spawn(Connection::new(stream.try_into()?, engine.clone(), client).serve());
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn protected_mode_refuses_other_machines_until_there_is_a_password() {
+        let admits = |args: &[&str], peer: &str| {
+            refusal(&Config::from_args(args).unwrap(), peer.parse().unwrap(), 0).is_none()
+        };
+        assert!(["127.0.0.1", "::1", "::ffff:127.0.0.1"].iter().all(|peer| admits(&[], peer)));
+        assert!(!admits(&[], "192.0.2.1"));
+        assert!(admits(&["--requirepass", "secret"], "192.0.2.1"));
+        assert!(admits(&["--protected-mode", "no"], "192.0.2.1"));
+    }
+}

@@ -1,0 +1,99 @@
+//! The server as a process: its command line, its log and its signals.
+
+use std::{
+    error::Error,
+    ffi::OsString,
+    fs::OpenOptions,
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
+
+use super::{Server, StartError};
+use crate::config::{Config, LogLevel};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+const USAGE: &str = "\
+Usage: keysweep-server [file.conf] [--name value ...]
+       keysweep-server --help | --version
+
+A Redis-compatible server whose SCAN is exact. The file has a line of `name value` for each
+setting, as redis.conf does, and options override it.
+
+Settings, with their defaults:
+";
+
+/// Does all that `keysweep-server` does with `args`, which do not include the program's name.
+///
+/// It sets the process's log subscriber and signal handlers, and returns on SIGINT or SIGTERM.
+pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let args: Vec<OsString> = args.into_iter().collect();
+    let asks = |short: &str, long: &str| {
+        args.first().is_some_and(|arg| arg == short) || args.iter().any(|arg| arg == long)
+    };
+    let outcome = if asks("-h", "--help") {
+        print(&format!("{USAGE}{}", Config::describe_settings()))
+    } else if asks("-v", "--version") {
+        print(&format!("keysweep-server {VERSION}\n"))
+    } else {
+        serve(args)
+    };
+    outcome
+        .inspect_err(|error| eprintln!("keysweep-server: {error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn print(text: &str) -> Result<(), Box<dyn Error>> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
+    let config = Config::from_args(args)?;
+    start_logging(&config)?;
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+
+    let (port, shards) = (config.port, config.shards);
+    let server = Server::builder(config).start()?;
+    tracing::info!(version = VERSION, port, shards, "Ready to accept connections");
+    let name = tokio::select! {
+        _ = interrupt.recv() => "SIGINT",
+        _ = terminate.recv() => "SIGTERM",
+    };
+    tracing::info!("Received {name}, shutting down");
+    server.exit();
+    Ok(())
+}
+
+fn start_logging(config: &Config) -> Result<(), StartError> {
+    let level = match config.log_level {
+        LogLevel::Debug => LevelFilter::TRACE,
+        LogLevel::Verbose => LevelFilter::DEBUG,
+        LogLevel::Notice => LevelFilter::INFO,
+        LogLevel::Warning => LevelFilter::WARN,
+        LogLevel::Nothing => LevelFilter::OFF,
+    };
+    let writer = if config.log_file.as_os_str().is_empty() {
+        BoxMakeWriter::new(io::stdout)
+    } else {
+        let path = config.dir.join(&config.log_file);
+        let file = OpenOptions::new().create(true).append(true).open(&path);
+        BoxMakeWriter::new(
+            file.map_err(StartError::about(format!("bad 'logfile': {}", path.display())))?,
+        )
+    };
+    let subscriber =
+        tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(writer);
+    subscriber
+        .log_internal_errors(false)
+        .try_init()
+        .map_err(io::Error::other)
+        .map_err(StartError::about("cannot log"))
+}

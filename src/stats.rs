@@ -1,0 +1,146 @@
+//! Counts of the work that the event loops do.
+//!
+//! Each loop writes only its own [`LoopStats`], with plain stores. Readers add the loops up.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use crossbeam::utils::CachePadded;
+
+/// The upper bounds of a latency histogram's buckets. One more bucket takes the rest.
+pub const BUCKET_MICROS: [u64; 18] = [
+    10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000,
+    500_000, 1_000_000, 2_500_000, 10_000_000,
+];
+
+/// A count that only one thread adds to.
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.0.store(self.get().wrapping_add(amount), Ordering::Relaxed);
+    }
+
+    #[inline]
+    fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub struct Histogram {
+    nanos: Counter,
+    buckets: [Counter; BUCKET_MICROS.len() + 1],
+}
+
+impl Histogram {
+    #[inline]
+    pub fn record(&self, duration: Duration) {
+        let nanos = duration.as_nanos() as u64;
+        self.nanos.add(nanos);
+        self.buckets[BUCKET_MICROS.iter().take_while(|&&bound| bound * 1000 < nanos).count()]
+            .add(1);
+    }
+}
+
+#[derive(Default)]
+pub struct CommandStats {
+    pub latency: Histogram,
+    /// Calls that ran and ended in an error.
+    pub failed: Counter,
+    /// Calls that were refused before they ran.
+    pub rejected: Counter,
+    pub scan: ScanStats,
+}
+
+#[derive(Default)]
+pub struct ScanStats {
+    pub examined: Counter,
+    pub returned: Counter,
+    pub empty_pages: Counter,
+    pub completed: Counter,
+}
+
+/// Aligned so that no two loops write to one cache line.
+#[repr(align(128))]
+pub struct LoopStats {
+    /// By the command's index in the table.
+    pub commands: Box<[CachePadded<CommandStats>]>,
+    pub error_replies: Counter,
+    pub bytes_read: Counter,
+    pub bytes_written: Counter,
+}
+
+pub struct Stats(Box<[Arc<LoopStats>]>);
+
+/// A histogram summed over the loops.
+pub struct Latency {
+    pub total: Duration,
+    /// Each bucket includes those before it, so the last is the number of calls.
+    pub cumulative: [u64; BUCKET_MICROS.len() + 1],
+}
+
+impl Latency {
+    pub fn calls(&self) -> u64 {
+        self.cumulative[BUCKET_MICROS.len()]
+    }
+}
+
+impl Stats {
+    pub fn new(loops: usize, commands: usize) -> Self {
+        let new_loop = |_| LoopStats {
+            commands: (0..commands).map(|_| CachePadded::default()).collect(),
+            error_replies: Counter::default(),
+            bytes_read: Counter::default(),
+            bytes_written: Counter::default(),
+        };
+        Self((0..loops).map(new_loop).map(Into::into).collect())
+    }
+
+    pub fn of_loop(&self, index: usize) -> Arc<LoopStats> {
+        self.0[index].clone()
+    }
+
+    pub fn sum(&self, counter: impl Fn(&LoopStats) -> &Counter) -> u64 {
+        self.0.iter().map(|stats| counter(stats).get()).sum()
+    }
+
+    pub fn latency(&self, command: usize) -> Latency {
+        let mut calls = 0;
+        Latency {
+            total: Duration::from_nanos(self.sum(|stats| &stats.commands[command].latency.nanos)),
+            cumulative: std::array::from_fn(|bucket| {
+                calls += self.sum(|stats| &stats.commands[command].latency.buckets[bucket]);
+                calls
+            }),
+        }
+    }
+}
+
+/// The process's memory that is in RAM, in bytes, where the system tells.
+pub fn resident_bytes() -> Option<usize> {
+    memory_stats::memory_stats().map(|memory| memory.physical_mem)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_latency_is_summed_over_loops_into_buckets_that_include_their_bound() {
+        let stats = Stats::new(2, 1);
+        for (index, nanos) in [(0, 10_000), (1, 10_001), (1, 11_000_000_000)] {
+            stats.of_loop(index).commands[0].latency.record(Duration::from_nanos(nanos));
+        }
+        let latency = stats.latency(0);
+        assert_eq!(latency.total, Duration::from_nanos(11_000_020_001));
+        assert_eq!((&latency.cumulative[..3], latency.calls()), (&[1, 2, 2][..], 3));
+    }
+}
