@@ -1,0 +1,103 @@
+//! Commands with their replies, from `tests/transcripts/`.
+//!
+//! A line is `command => reply`, or `command =>~ reply` where the reply's order is not defined. The
+//! reply `_` is any but an error. A line that starts with `2:` uses a second connection.
+//!
+//! Each file starts on an empty server. Those in `redis/` hold on Redis too, which a test checks.
+
+use std::{collections::BTreeSet, fs, path::PathBuf};
+
+use crate::support::{Client, Embedded, Process, Value};
+
+fn files(folder: &str) -> Vec<PathBuf> {
+    let entries = fs::read_dir(format!("tests/transcripts/{folder}")).unwrap();
+    let paths: Vec<PathBuf> = entries.map(|entry| entry.unwrap().path()).collect();
+    assert!(!paths.is_empty());
+    paths
+}
+
+/// Returns the lines whose reply was another.
+fn play(path: &PathBuf, port: u16) -> Vec<String> {
+    let mut clients = [(); 2].map(|()| Client::connect(port).unwrap());
+    let mut wrong = Vec::new();
+    for (number, line) in (1..).zip(fs::read_to_string(path).unwrap().lines()) {
+        if line.is_empty() || line.starts_with('#') {
+            continue;
+        }
+        let (command, expected) = line.split_once(" =>").unwrap();
+        let reply = match command.strip_prefix("2:") {
+            None => clients[0].call(command),
+            Some(command) => clients[1].call(command),
+        };
+        let reply = if expected.starts_with('~') { reply.sorted() } else { reply };
+        let is_skipped = expected == " _" && !matches!(reply, Value::Error(_));
+        if !is_skipped && reply.to_string() != expected.trim_start_matches(['~', ' ']) {
+            wrong.push(format!("{}:{number}: {line}\n    got {reply}", path.display()));
+        }
+    }
+    wrong
+}
+
+#[test]
+fn the_transcripts_hold_with_one_shard_and_with_several() {
+    for shards in [1, 5] {
+        let play = |path| play(&path, Embedded::start(&format!("--shards {shards}")).port);
+        let wrong: Vec<_> =
+            [files("redis"), files("keysweep")].concat().into_iter().flat_map(play).collect();
+        assert!(wrong.is_empty(), "with {shards} shards:\n{}", wrong.join("\n"));
+    }
+}
+
+#[test]
+fn every_command_is_in_a_transcript() {
+    /// Their replies differ from run to run, or end the connection. Other tests have them.
+    const ELSEWHERE: [&str; 3] = ["info", "quit", "time"];
+
+    let paths = [files("redis"), files("keysweep")].concat();
+    let text: String = paths.iter().map(|path| fs::read_to_string(path).unwrap()).collect();
+    let text = text.to_lowercase();
+    let used: BTreeSet<&str> =
+        text.lines().filter_map(|line| line.split(' ').next()).chain(ELSEWHERE).collect();
+    let mut names = Embedded::start("").client().call("COMMAND LIST").texts();
+    names.retain(|name| !name.contains('|') && !used.contains(&**name));
+    assert_eq!(names, [""; 0]);
+}
+
+#[test]
+fn the_manual_lists_every_command() {
+    let manual = include_str!("../../docs/commands.md");
+    let listed: BTreeSet<&str> = manual.split([' ', ',']).collect();
+    let mut names = Embedded::start("").client().call("COMMAND LIST").texts();
+    names.retain(|name| !name.contains('|') && !listed.contains(&*name.to_uppercase()));
+    assert_eq!(names, [""; 0]);
+}
+
+fn redis_8() -> Process {
+    Process::start(&std::env::var("REDIS_8_SERVER").expect("REDIS_8_SERVER is not set"), "")
+}
+
+#[test]
+#[ignore = "needs Redis 8.2 in REDIS_8_SERVER"]
+fn the_transcripts_hold_on_redis() {
+    let wrong: Vec<_> = files("redis").iter().flat_map(|path| play(path, redis_8().port)).collect();
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
+
+/// Cluster clients route by these.
+#[test]
+#[ignore = "needs Redis 8.2 in REDIS_8_SERVER"]
+fn arities_flags_and_key_positions_are_those_of_redis() {
+    let (ours, theirs) = (Embedded::start(""), redis_8());
+    let (mut ours, mut theirs) = (ours.client(), theirs.client());
+    let mut wrong = Vec::new();
+    for name in ours.call("COMMAND LIST").texts() {
+        let [our_row, their_row] = [&mut ours, &mut theirs].map(|client| {
+            let reply = client.call(format!("COMMAND INFO {name}"));
+            Value::Array(reply.items()[0].items()[..7].to_vec())
+        });
+        if our_row != their_row {
+            wrong.push(format!("ours:  {our_row}\nRedis: {their_row}"));
+        }
+    }
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}

@@ -1,0 +1,123 @@
+//! Servers and tools as child processes.
+
+use std::{
+    fs::{self, File},
+    io::Write,
+    net::TcpListener,
+    path::Path,
+    process::{Child, Command, ExitStatus, Stdio},
+    sync::atomic::{AtomicU32, Ordering},
+    thread,
+};
+
+use tempfile::{NamedTempFile, TempDir};
+
+use super::{Client, wait_until};
+
+/// A port that nothing listens on. It lies below the range from which the system picks ports, and
+/// this process never gives it twice, so it stays free while a server restarts.
+pub fn free_port() -> u16 {
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    loop {
+        let turn = std::process::id().wrapping_mul(499) + TAKEN.fetch_add(1, Ordering::Relaxed);
+        let port = (10_000 + turn % 20_000) as u16;
+        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+            return port;
+        }
+    }
+}
+
+/// Runs a program to its end, which must be a success, and returns what it printed.
+#[track_caller]
+pub fn run(command: &mut Command, input: &[u8]) -> String {
+    let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    let mut child = child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    let mut stdin = child.stdin.take().unwrap();
+    let output = thread::scope(|scope| {
+        scope.spawn(move || stdin.write_all(input));
+        child.wait_with_output().unwrap()
+    });
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success(), "{command:?} failed:\n{text}");
+    text
+}
+
+/// A server that is killed when this is dropped.
+pub struct Process {
+    pub port: u16,
+    child: Child,
+    log: NamedTempFile,
+    own_dir: Option<TempDir>,
+}
+
+impl Process {
+    pub const KEYSWEEP: &str = env!("CARGO_BIN_EXE_keysweep-server");
+
+    /// Starts a server with a directory of its own, and waits until it answers.
+    #[track_caller]
+    pub fn start(program: &str, settings: &str) -> Self {
+        let dir = TempDir::new().unwrap();
+        let mut process = Self::start_in(dir.path(), program, settings);
+        process.own_dir = Some(dir);
+        process
+    }
+
+    #[track_caller]
+    pub fn start_in(dir: &Path, program: &str, settings: &str) -> Self {
+        let mut process = Self::spawn(dir, program, settings);
+        wait_until("the server answers", || {
+            assert!(process.child.try_wait().unwrap().is_none(), "it exited:\n{}", process.log());
+            let reply = Client::connect(process.port).and_then(|mut it| it.try_call("PING"));
+            reply.is_ok_and(|reply| !reply.to_string().starts_with("-LOADING"))
+        });
+        process
+    }
+
+    /// In `settings`, `''` is the empty word.
+    pub fn spawn(dir: &Path, program: &str, settings: &str) -> Self {
+        let (port, log) = (free_port(), NamedTempFile::new().unwrap());
+        let output = || File::options().append(true).open(&log).unwrap();
+        let mut command = Command::new(program);
+        command.current_dir(dir).args(["--bind", "127.0.0.1", "--port", &port.to_string()]);
+        if program == Self::KEYSWEEP && !settings.contains("--metrics-port") {
+            command.args(["--metrics-port", "0"]);
+        }
+        command.args(settings.split_whitespace().map(|word| word.trim_matches('\'')));
+        let child = command.stdout(output()).stderr(output()).spawn();
+        let child = child.unwrap_or_else(|error| panic!("cannot run {program}: {error}"));
+        Self { port, child, log, own_dir: None }
+    }
+
+    pub fn client(&self) -> Client {
+        Client::connect(self.port).unwrap()
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.log).unwrap()).into_owned()
+    }
+
+    /// `name` is as in `TERM`.
+    pub fn signal(&self, name: &str) {
+        run(Command::new("sh").args(["-c", &format!("kill -s {name} {}", self.id())]), b"");
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_until("the server exits", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            println!("the log of the server on port {}:\n{}", self.port, self.log());
+        }
+    }
+}
