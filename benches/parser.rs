@@ -22,9 +22,6 @@ use library::{
 };
 use redis_protocol::resp2::decode::decode_range;
 
-const LIMITS: Limits =
-    Limits { max_bulk_bytes: 1 << 29, max_request_bytes: 1 << 30, authenticated: true };
-
 /// Parses all of `input`, which arrives `piece` bytes at a time. `parse` gives a request's length.
 fn feed(input: &[u8], piece: usize, mut parse: impl FnMut(&[u8]) -> Option<usize>) {
     let (mut start, mut end) = (0, 0);
@@ -43,7 +40,8 @@ fn main() {
     for (name, input) in [("32 SETs", pipeline.repeat(32)), ("100,000 arguments", long)] {
         let mut group = criterion.benchmark_group(name);
         let mut parser = Parser::default();
-        let mut ours = |input: &[u8]| Some(black_box(parser.parse(input, LIMITS).unwrap()?).len);
+        let mut ours =
+            |input: &[u8]| Some(black_box(parser.parse(input, Limits::NONE).unwrap()?).len);
         let theirs = |input: &[u8]| Some(black_box(decode_range(input).unwrap()?).1);
         let input = input.as_bytes();
         group.bench_function("keysweep", |it| it.iter(|| feed(input, 16 << 10, &mut ours)));

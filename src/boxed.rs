@@ -30,9 +30,15 @@ pub fn splice_bytes(slice: &mut Box<[u8]>, range: Range<usize>, parts: &[&[u8]])
             bytes.truncate(new_len);
         });
     }
-    let mut at = range.start;
+    copy_parts(&mut slice[range.start..], parts);
+}
+
+/// Writes `parts`, one after another, over the start of `target`.
+#[inline]
+pub fn copy_parts(target: &mut [u8], parts: &[&[u8]]) {
+    let mut at = 0;
     for part in parts {
-        slice[at..][..part.len()].copy_from_slice(part);
+        target[at..][..part.len()].copy_from_slice(part);
         at += part.len();
     }
 }

@@ -1,5 +1,7 @@
 //! The fixed order in which scans return entries.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use siphasher::{sip::SipHasher13, sip128};
 
 use crate::slot::Slot;
@@ -43,7 +45,7 @@ impl Position {
 /// The secret that keys the hash. Keyspaces with equal seeds accept each other's cursors.
 ///
 /// Hashes must stay the same in every release and on every platform, or live cursors break.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Seed {
     key: [u8; 16],
     #[cfg(test)]
@@ -60,6 +62,17 @@ impl Seed {
     /// The seed that a `hash-seed` setting stands for.
     pub fn from_phrase(phrase: &[u8]) -> Self {
         Self::from_key(sip128::SipHasher13::new().hash(phrase).as_bytes())
+    }
+
+    /// As files hold it.
+    pub fn to_hex(self) -> String {
+        format!("{:032x}", u128::from_be_bytes(self.key))
+    }
+
+    pub fn from_hex(text: &[u8]) -> Option<Self> {
+        let is_whole = text.len() == 32 && text.iter().all(u8::is_ascii_hexdigit);
+        let key = u128::from_str_radix(str::from_utf8(text).ok().filter(|_| is_whole)?, 16).ok()?;
+        Some(Self::from_key(key.to_be_bytes()))
     }
 
     fn from_key(key: [u8; 16]) -> Self {
@@ -85,6 +98,44 @@ impl Seed {
 
     pub fn position(&self, key: &[u8]) -> Position {
         Position::new(Slot::of(key), self.hash(key))
+    }
+}
+
+/// A seed that is read on every lookup and hardly ever replaced. Its owner keeps the two apart.
+pub struct ReplaceableSeed {
+    halves: [AtomicU64; 2],
+    #[cfg(test)]
+    mask: u32,
+}
+
+impl From<Seed> for ReplaceableSeed {
+    fn from(seed: Seed) -> Self {
+        let replaceable = Self {
+            halves: Default::default(),
+            #[cfg(test)]
+            mask: seed.mask,
+        };
+        replaceable.replace(seed);
+        replaceable
+    }
+}
+
+impl ReplaceableSeed {
+    #[inline]
+    pub fn get(&self) -> Seed {
+        let [low, high] =
+            self.halves.each_ref().map(|half| u128::from(half.load(Ordering::Relaxed)));
+        Seed {
+            key: (high << u64::BITS | low).to_le_bytes(),
+            #[cfg(test)]
+            mask: self.mask,
+        }
+    }
+
+    pub fn replace(&self, seed: Seed) {
+        let key = u128::from_le_bytes(seed.key);
+        self.halves[0].store(key as u64, Ordering::Relaxed);
+        self.halves[1].store((key >> u64::BITS) as u64, Ordering::Relaxed);
     }
 }
 

@@ -48,6 +48,10 @@ impl Histogram {
         self.buckets[BUCKET_MICROS.iter().take_while(|&&bound| bound * 1000 < nanos).count()]
             .add(1);
     }
+
+    pub fn latency(&self) -> Latency {
+        Latency::sum([self].into_iter())
+    }
 }
 
 #[derive(Default)]
@@ -88,6 +92,17 @@ pub struct Latency {
 }
 
 impl Latency {
+    fn sum<'a>(parts: impl Iterator<Item = &'a Histogram> + Clone) -> Self {
+        let mut calls = 0;
+        Self {
+            total: Duration::from_nanos(parts.clone().map(|part| part.nanos.get()).sum()),
+            cumulative: std::array::from_fn(|bucket| {
+                calls += parts.clone().map(|part| part.buckets[bucket].get()).sum::<u64>();
+                calls
+            }),
+        }
+    }
+
     pub fn calls(&self) -> u64 {
         self.cumulative[BUCKET_MICROS.len()]
     }
@@ -113,14 +128,7 @@ impl Stats {
     }
 
     pub fn latency(&self, command: usize) -> Latency {
-        let mut calls = 0;
-        Latency {
-            total: Duration::from_nanos(self.sum(|stats| &stats.commands[command].latency.nanos)),
-            cumulative: std::array::from_fn(|bucket| {
-                calls += self.sum(|stats| &stats.commands[command].latency.buckets[bucket]);
-                calls
-            }),
-        }
+        Latency::sum(self.0.iter().map(|stats| &stats.commands[command].latency))
     }
 }
 

@@ -4,6 +4,7 @@
 //! cargo bench --bench side_by_side -- [--rounds=N] [work ...] [peer=/path/to/server ...]
 //! ```
 
+mod durability;
 mod keyspace;
 mod measure;
 mod scans;
@@ -24,6 +25,9 @@ const WORKS: &[(&str, Work)] = &[
     ("keys", scans::keys_beside_gets),
     ("order", keyspace::insertion_order),
     ("expiry", keyspace::mass_expiry),
+    ("save", durability::many_keys),
+    ("save-set", durability::one_huge_set),
+    ("evict", durability::eviction),
 ];
 
 fn main() -> ExitCode {

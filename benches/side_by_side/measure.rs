@@ -56,6 +56,7 @@ pub fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
 /// one shares an event loop with the work.
 pub fn slowest_get(server: &Process, work: impl FnOnce()) -> f64 {
     let (mut clients, is_done) = ([(); 4].map(|()| server.client()), AtomicBool::new(false));
+    clients.iter_mut().for_each(|client| client.check("PING", "PONG"));
     thread::scope(|scope| {
         let prober = scope.spawn(|| {
             let mut slowest = 0.0;

@@ -6,10 +6,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Engine, row::Command};
+use super::{Engine, Sequel, admit::Needs, error::Error, row::Command};
 use crate::{
     config::Config,
+    journal::{Effects, Receipt},
     keyspace::{DbIndex, ShardSet, Watch},
+    replication::Handshake,
     resp::{Limits, OwnedArgs},
     stats::LoopStats,
 };
@@ -32,8 +34,14 @@ pub struct Client {
     config_version: u64,
     pub stats: Arc<LoopStats>,
     pub pace: Pace,
-    /// The connection is to close once its replies are sent.
-    pub is_closing: bool,
+    /// Of the unit that is running.
+    pub(super) effects: Effects,
+    /// For its last write.
+    pub receipt: Receipt,
+    /// The last command that ran and failed, and why.
+    pub(super) last_failure: Option<(&'static str, Error)>,
+    pub(super) handshake: Handshake,
+    pub sequel: Option<Sequel>,
 }
 
 /// The commands between MULTI and EXEC.
@@ -41,6 +49,7 @@ pub struct Client {
 pub(super) struct Transaction {
     pub queue: Vec<(&'static Command, OwnedArgs)>,
     pub shards: ShardSet,
+    pub needs: Needs,
     /// A command was refused, so EXEC will run none.
     pub is_doomed: bool,
 }
@@ -71,7 +80,11 @@ impl Client {
             config_version,
             stats: engine.stats.of_loop(event_loop),
             pace: Pace::new(),
-            is_closing: false,
+            effects: Effects::default(),
+            receipt: Receipt::default(),
+            last_failure: None,
+            handshake: Handshake::default(),
+            sequel: None,
         }
     }
 

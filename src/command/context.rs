@@ -1,8 +1,9 @@
 //! What a handler works with.
 
-use super::{Client, Engine, row::Command};
-use crate::{keyspace::Access, resp::Reply, value::Rules};
+use super::{Client, Engine, error::Result, row::Command};
+use crate::{config::Config, journal::Receipt, keyspace::Access, resp::Reply, value::Rules};
 
+/// It lasts for one atomic unit: a command, or a transaction.
 pub struct Context<'a> {
     pub engine: &'a Engine,
     pub command: &'static Command,
@@ -10,11 +11,56 @@ pub struct Context<'a> {
     /// Whatever a handler has written is taken back if it fails.
     pub reply: &'a mut Reply,
     pub db: Access<'a>,
+    /// The command runs inside another, so it cannot wait.
+    pub is_nested: bool,
+    has_changed_settings: bool,
 }
 
-impl Context<'_> {
+impl<'a> Context<'a> {
+    #[inline]
+    pub fn new(
+        engine: &'a Engine,
+        command: &'static Command,
+        client: &'a mut Client,
+        reply: &'a mut Reply,
+        db: Access<'a>,
+    ) -> Self {
+        Self { engine, command, client, reply, db, is_nested: false, has_changed_settings: false }
+    }
+
     #[inline]
     pub fn rules(&self) -> Rules {
         Rules { seed: self.db.seed(), limits: self.client.config.compact }
+    }
+
+    /// A write that is replayed was accepted under a limit that we do not know.
+    pub fn max_string_bytes(&self) -> usize {
+        if self.db.is_replay() { isize::MAX as usize } else { self.client.config.max_bulk_bytes }
+    }
+
+    /// Records this for the log and replicas, in place of the row's effect.
+    #[inline]
+    pub fn record<'b>(&mut self, args: impl IntoIterator<Item = &'b [u8], IntoIter: Clone>) {
+        if self.engine.keyspace.journal().is_on() {
+            self.client.effects.push(self.db.selected().get(), args);
+        }
+    }
+
+    /// Every shard is locked. The role, the eviction policy and the like change when the unit ends.
+    pub fn change_settings(&mut self, change: impl FnOnce(&mut Config) -> Result) -> Result {
+        self.engine.settings.update(change).map(|()| self.has_changed_settings = true)
+    }
+
+    /// Comes before the locks are released.
+    #[inline]
+    pub fn end_unit(&mut self) {
+        if !self.client.effects.is_empty() {
+            let Receipt { log, stream } =
+                self.engine.keyspace.journal().commit(&mut self.client.effects);
+            self.client.receipt = Receipt { log: log.max(self.client.receipt.log), stream };
+        }
+        if self.has_changed_settings {
+            self.engine.apply_settings(&mut self.db);
+        }
     }
 }

@@ -4,19 +4,22 @@ use std::time::{Duration, Instant};
 
 use super::{
     Client, Engine, TABLE,
+    admit::check_request,
     context::Context,
     error::{Error, Result},
-    row::{Command, Flags, Handler, ScanReply, Scope},
+    paging::Paging,
+    row::{Command, Flags, Handler, Scope},
 };
 use crate::{
-    cursor::Cursor,
     keyspace::{Layout, ShardSet},
     resp::{Args, Reply},
-    scan::Scan,
 };
 
+/// How often a write that is held up by a shutdown looks whether that has failed.
+const SHUTDOWN_POLL_INTERVAL: Duration = Duration::from_millis(10);
+
 impl Engine {
-    /// Writes exactly one reply. `args` is not empty.
+    /// Writes exactly one reply, or leaves a sequel that will. `args` is not empty.
     #[inline]
     pub async fn execute(&self, client: &mut Client, args: Args<'_>, reply: &mut Reply) {
         client.refresh_config(self);
@@ -24,25 +27,61 @@ impl Engine {
             Ok(command) => command,
             Err(error) => return refuse(client, reply, &error),
         };
-        if let Err(error) = admit(command, client, args) {
-            return Box::pin(self.reject(command, client, reply, error)).await;
+        if let Err(error) = self.admit_and_run(command, client, args, reply).await {
+            Box::pin(self.reject(command, client, reply, error)).await;
+        }
+    }
+
+    /// An error means that the command did not run.
+    #[inline]
+    async fn admit_and_run(
+        &self,
+        command: &'static Command,
+        client: &mut Client,
+        args: Args<'_>,
+        reply: &mut Reply,
+    ) -> Result {
+        check_request(command, client, args)?;
+        let needs = match &client.transaction {
+            Some(transaction) if command.scope == Scope::Transaction => transaction.needs,
+            _ => command.needs,
+        };
+        if needs.memory
+            && self.keyspace.is_over(client.config.memory.limit)
+            && !Box::pin(self.make_room(&mut client.rng)).await
+        {
+            return Err(Error::OutOfMemory);
         }
         let layout = self.keyspace.layout();
         if command.is_queued && client.transaction.is_some() {
-            return enqueue(command, client, args, layout, reply);
+            self.check_obstacles(self.keyspace.conditions.get() & needs.obstacles)?;
+            enqueue(command, client, args, layout, reply);
+            return Ok(());
         }
 
         let call = Call::begin(command, client, reply);
-        let started = {
-            let db = self.keyspace.lock(shards_needed(command, client, args, layout)).await;
-            Context { engine: self, command, client, reply, db }.start(args)
+        let started = loop {
+            let obstacles = {
+                let db = self.keyspace.lock(shards_needed(command, client, args, layout)).await;
+                let obstacles = db.conditions() & needs.obstacles;
+                if obstacles.is_empty() {
+                    let mut context = Context::new(self, command, client, reply, db);
+                    let started = context.start(args);
+                    context.end_unit();
+                    break started;
+                }
+                obstacles
+            };
+            self.check_obstacles(obstacles)?;
+            Box::pin(tokio::time::sleep(SHUTDOWN_POLL_INTERVAL)).await;
         };
         let result = match started {
             Ok(None) => Ok(()),
-            Ok(Some(paging)) => Box::pin(self.fill_page(*paging, client, reply)).await,
+            Ok(Some(paging)) => Box::pin(paging.run(self, client, reply)).await,
             Err(error) => Err(error),
         };
         call.end(client, reply, result);
+        Ok(())
     }
 
     /// Ends a client's transaction and its watches.
@@ -67,46 +106,42 @@ impl Engine {
         }
         refuse(client, reply, &error);
     }
-
-    /// Runs a scan with one shard locked at a time, and lets other clients in between.
-    async fn fill_page(
-        &self,
-        mut paging: Paging,
-        client: &mut Client,
-        reply: &mut Reply,
-    ) -> Result {
-        while let Some(shard) = paging.scan.next_shard() {
-            if client.pace.is_turn_over() {
-                client.pace.yield_turn().await;
-            }
-            let mut access = self.keyspace.lock(shard.into()).await;
-            access.select(client.db);
-            paging.scan.run_slice(&mut access)?;
-            drop(access);
-            paging.note_time(client.pace.lap());
-        }
-        paging.finish(client, reply);
-        Ok(())
-    }
 }
 
 impl Context<'_> {
-    /// Runs a command to its end under the locks already held, which cover its needs.
+    /// Runs a command inside this one, under the locks already held, which cover its needs.
     pub fn run_nested(&mut self, command: &'static Command, args: Args<'_>) {
+        let outer = (self.command, std::mem::replace(&mut self.is_nested, true));
+        self.run_to_end(command, args);
+        (self.command, self.is_nested) = outer;
+    }
+
+    pub(super) fn run_to_end(&mut self, command: &'static Command, args: Args<'_>) {
         self.client.refresh_config(self.engine);
-        let outer = std::mem::replace(&mut self.command, command);
+        self.command = command;
         let call = Call::begin(command, self.client, self.reply);
         let result =
-            self.start(args).and_then(|paging| paging.map_or(Ok(()), |it| self.fill_page(*it)));
+            self.start(args).and_then(|paging| paging.map_or(Ok(()), |it| it.run_nested(self)));
         call.end(self.client, self.reply, result);
-        self.command = outer;
     }
 
     /// Runs the handler, and returns the scan that is left to run, if any.
     #[inline]
     fn start(&mut self, args: Args<'_>) -> Result<Option<Box<Paging>>> {
         self.db.select(self.client.db);
+        self.db.notes_use = self.command.notes_use;
         match self.command.handler {
+            Handler::Atomic(run)
+                if self.command.flags.contains(Flags::WRITE)
+                    && self.engine.keyspace.journal().is_on() =>
+            {
+                let before = (self.db.changes(), self.client.effects.len());
+                let result = run(self, args);
+                if self.db.changes() != before.0 && self.client.effects.len() == before.1 {
+                    (self.command.effect)(self, args);
+                }
+                result?;
+            }
             Handler::Atomic(run) => run(self, args)?,
             Handler::Scan(start, form) => {
                 let scan = start(self, args)?;
@@ -117,26 +152,6 @@ impl Context<'_> {
         }
         Ok(None)
     }
-
-    fn fill_page(&mut self, mut paging: Paging) -> Result {
-        while paging.scan.next_shard().is_some() {
-            paging.scan.run_slice(&mut self.db)?;
-            paging.note_time(self.client.pace.lap());
-        }
-        paging.finish(self.client, self.reply);
-        Ok(())
-    }
-}
-
-#[inline]
-fn admit(command: &'static Command, client: &Client, args: Args<'_>) -> Result {
-    if !command.accepts(args) {
-        return Err(Error::Arity(command.name));
-    }
-    if client.needs_password() && !command.flags.contains(Flags::NO_AUTH) {
-        return Err(Error::NoAuth("Authentication required."));
-    }
-    Ok(())
 }
 
 fn refuse(client: &mut Client, reply: &mut Reply, error: &Error) {
@@ -148,7 +163,7 @@ fn refuse(client: &mut Client, reply: &mut Reply, error: &Error) {
     reply.error(error);
 }
 
-fn enqueue(
+pub(super) fn enqueue(
     command: &'static Command,
     client: &mut Client,
     args: Args<'_>,
@@ -161,13 +176,19 @@ fn enqueue(
         if roams { layout.all_shards() } else { shards_needed(command, client, args, layout) };
     let transaction = client.transaction.get_or_insert_default();
     transaction.shards = transaction.shards.union(shards);
+    transaction.needs = transaction.needs.and(command.needs);
     transaction.queue.push((command, args.iter().collect()));
     client.pace.lap();
     reply.status("QUEUED");
 }
 
 #[inline]
-fn shards_needed(command: &Command, client: &Client, args: Args<'_>, layout: Layout) -> ShardSet {
+pub(super) fn shards_needed(
+    command: &Command,
+    client: &Client,
+    args: Args<'_>,
+    layout: Layout,
+) -> ShardSet {
     match command.scope {
         Scope::Keys => {
             let keys = command.key_specs.iter().flat_map(|spec| spec.keys(args));
@@ -195,66 +216,27 @@ fn write_help(container: &Command, reply: &mut Reply) {
 
 /// A command that is running.
 struct Call {
-    index: usize,
+    command: &'static Command,
     started: Instant,
     reply_len: usize,
 }
 
 impl Call {
     #[inline]
-    fn begin(command: &Command, client: &Client, reply: &Reply) -> Self {
-        Self { index: command.index, started: client.pace.mark(), reply_len: reply.len() }
+    fn begin(command: &'static Command, client: &Client, reply: &Reply) -> Self {
+        Self { command, started: client.pace.mark(), reply_len: reply.len() }
     }
 
     #[inline]
     fn end(self, client: &mut Client, reply: &mut Reply, result: Result) {
-        let stats = &client.stats.commands[self.index];
+        let stats = &client.stats.commands[self.command.index];
         stats.latency.record(client.pace.lap() - self.started);
         if let Err(error) = result {
             stats.failed.add(1);
             client.stats.error_replies.add(1);
             reply.truncate(self.reply_len);
-            reply.error(error);
+            reply.error(&error);
+            client.last_failure = Some((self.command.name, error));
         }
-    }
-}
-
-/// A scan with its time budget and the form of its reply.
-struct Paging {
-    index: usize,
-    scan: Scan,
-    form: ScanReply,
-    deadline: Instant,
-}
-
-impl Paging {
-    fn new(command: &Command, scan: Scan, form: ScanReply, client: &Client) -> Self {
-        let budget = Duration::from_micros(client.config.scan_time_budget_micros);
-        let mut paging =
-            Self { index: command.index, scan, form, deadline: client.pace.mark() + budget };
-        paging.note_time(client.pace.mark());
-        paging
-    }
-
-    fn note_time(&mut self, now: Instant) {
-        if now >= self.deadline {
-            self.scan.time_is_up();
-        }
-    }
-
-    fn finish(self, client: &Client, reply: &mut Reply) {
-        let page = self.scan.finish();
-        let stats = &client.stats.commands[self.index].scan;
-        stats.examined.add(page.examined as u64);
-        stats.returned.add(page.returned as u64);
-        stats.empty_pages.add((page.returned == 0).into());
-        stats.completed.add((page.cursor == Cursor::ZERO).into());
-
-        if let ScanReply::WithCursor = self.form {
-            reply.array(2);
-            reply.bulk(itoa::Buffer::new().format(page.cursor.value()));
-        }
-        reply.array(page.value_count);
-        reply.append(page.values);
     }
 }

@@ -3,20 +3,29 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicU64, AtomicUsize, Ordering},
+        atomic::{AtomicU64, AtomicUsize},
     },
     time::Instant,
 };
 
 use crossbeam::utils::CachePadded;
-use parking_lot::Mutex;
 
-use super::TABLE;
-use crate::{config::Config, keyspace::Keyspace, stats::Stats};
+use super::{TABLE, shutdown::Shutdown};
+use crate::{
+    config::{Config, Settings},
+    journal::History,
+    keyspace::{Access, Keyspace},
+    persistence::Persistence,
+    replication::Replication,
+    stats::Stats,
+};
 
 pub struct Engine {
-    pub keyspace: Keyspace,
-    pub settings: Settings,
+    pub keyspace: Arc<Keyspace>,
+    pub settings: Arc<Settings>,
+    pub persistence: Arc<Persistence>,
+    pub replication: Replication,
+    pub shutdown: Shutdown,
     pub stats: Stats,
     pub connections: CachePadded<Connections>,
     pub(super) started: Instant,
@@ -32,50 +41,30 @@ pub struct Connections {
 }
 
 impl Engine {
+    /// It counts as loading until its persistence has been opened.
     pub fn new(config: Config, keyspace: Keyspace) -> Self {
-        const RUN_ID_DIGITS: usize = 40;
-        Self {
-            stats: Stats::new(keyspace.layout().shard_count(), TABLE.rows().count()),
+        let (keyspace, settings) = (Arc::new(keyspace), Arc::new(Settings::new(config)));
+        let persistence = Arc::new(Persistence::new(keyspace.clone(), settings.clone()));
+        let loops_and_replay = keyspace.layout().shard_count() + 1;
+        let engine = Self {
+            stats: Stats::new(loops_and_replay, TABLE.rows().count()),
+            replication: Replication::new(keyspace.clone(), settings.clone(), persistence.clone()),
             keyspace,
-            settings: Settings {
-                version: AtomicU64::new(0),
-                current: Mutex::new(Arc::new(config)).into(),
-            },
+            settings,
+            persistence,
+            shutdown: Shutdown::default(),
             connections: CachePadded::default(),
             started: Instant::now(),
-            run_id: (0..RUN_ID_DIGITS).map(|_| fastrand::digit(16)).collect(),
-        }
-    }
-}
-
-/// The configuration of a running server.
-///
-/// Each client keeps a copy and checks the version before every command, which writes to nothing.
-pub struct Settings {
-    version: AtomicU64,
-    current: CachePadded<Mutex<Arc<Config>>>,
-}
-
-impl Settings {
-    pub fn current(&self) -> Arc<Config> {
-        self.current.lock().clone()
+            run_id: History::new_id(),
+        };
+        engine.apply_settings(&mut engine.keyspace.lock_all_blocking());
+        engine
     }
 
-    #[inline]
-    pub(super) fn version(&self) -> u64 {
-        self.version.load(Ordering::Acquire)
-    }
-
-    /// Applies all of a change, or on an error none of it.
-    pub(super) fn update<E>(
-        &self,
-        change: impl FnOnce(&mut Config) -> Result<(), E>,
-    ) -> Result<(), E> {
-        let mut current = self.current.lock();
-        let mut config = Config::clone(&current);
-        change(&mut config)?;
-        *current = Arc::new(config);
-        self.version.fetch_add(1, Ordering::Release);
-        Ok(())
+    /// Brings everything into line with the settings. Every shard is locked.
+    pub(super) fn apply_settings(&self, access: &mut Access<'_>) {
+        access.configure(self.settings.current().memory);
+        self.persistence.apply_settings();
+        self.replication.apply_settings(access);
     }
 }

@@ -34,6 +34,27 @@ pub enum Error {
     WrongPassword,
     #[error("NOPROTO unsupported protocol version")]
     NoProtocol,
+    #[error("BUSYKEY Target key name already exists.")]
+    BusyKey,
+    #[error("OOM command not allowed when used memory > 'maxmemory'.")]
+    OutOfMemory,
+    #[error("LOADING Redis is loading the dataset in memory")]
+    Loading,
+    #[error("READONLY You can't write against a read only replica.")]
+    ReadOnly,
+    #[error("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.")]
+    Stale,
+    #[error("NOMASTERLINK Can't SYNC while not connected with my master")]
+    NoPrimaryLink,
+    #[error("NOREPLICAS Not enough good replicas to write.")]
+    TooFewReplicas,
+    #[error("MISCONF Errors writing to the AOF file: {0}")]
+    LogFailed(String),
+    #[error(
+        "MISCONF The snapshot cannot be saved, so writes are refused (stop-writes-on-bgsave-error). \
+         The server's log has the reason."
+    )]
+    SaveFailed,
     #[error("EXECABORT Transaction discarded because of{0}")]
     ExecAbort(Cow<'static, str>),
 }

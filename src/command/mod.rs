@@ -1,18 +1,27 @@
 //! The command table, and the one path on which every command runs.
 
+mod admit;
 mod client;
 mod context;
 mod dispatch;
+mod effects;
 mod engine;
 mod error;
 mod family;
 mod key_spec;
 mod options;
+mod paging;
+mod replay;
 mod row;
+mod shutdown;
 mod table;
 #[cfg(test)]
 mod tests;
+mod wait;
 
 pub use client::Client;
 pub use engine::Engine;
+pub use replay::Replay;
+pub use shutdown::ShutdownOptions;
 pub use table::TABLE;
+pub use wait::{Sequel, Wait};

@@ -3,7 +3,9 @@
 use bitflags::bitflags;
 
 use super::{
+    admit::Needs,
     context::Context,
+    effects::{self, Effect},
     error::Result,
     key_spec::{Extent, KeySpec, Usage},
 };
@@ -18,13 +20,16 @@ bitflags! {
         const DENYOOM = 1 << 2;
         const ADMIN = 1 << 3;
         const NOSCRIPT = 1 << 4;
-        const LOADING = 1 << 5;
-        const STALE = 1 << 6;
-        const SKIP_SLOWLOG = 1 << 7;
-        const FAST = 1 << 8;
-        const NO_AUTH = 1 << 9;
-        const MOVABLEKEYS = 1 << 10;
-        const ALLOW_BUSY = 1 << 11;
+        const BLOCKING = 1 << 5;
+        const LOADING = 1 << 6;
+        const STALE = 1 << 7;
+        const SKIP_SLOWLOG = 1 << 8;
+        const FAST = 1 << 9;
+        const NO_AUTH = 1 << 10;
+        const NO_ASYNC_LOADING = 1 << 11;
+        const NO_MULTI = 1 << 12;
+        const MOVABLEKEYS = 1 << 13;
+        const ALLOW_BUSY = 1 << 14;
     }
 }
 
@@ -56,9 +61,10 @@ bitflags! {
         const ADMIN = 1 << 8;
         const FAST = 1 << 9;
         const SLOW = 1 << 10;
-        const DANGEROUS = 1 << 11;
-        const CONNECTION = 1 << 12;
-        const TRANSACTION = 1 << 13;
+        const BLOCKING = 1 << 11;
+        const DANGEROUS = 1 << 12;
+        const CONNECTION = 1 << 13;
+        const TRANSACTION = 1 << 14;
     }
 }
 
@@ -104,6 +110,12 @@ pub struct Command {
     pub key_specs: Vec<KeySpec>,
     pub scope: Scope,
     pub handler: Handler,
+    /// It follows from the flags.
+    pub needs: Needs,
+    /// What the journal gets if the command changes a key and records nothing itself.
+    pub effect: Effect,
+    /// Whether it counts as a use of its keys, for eviction.
+    pub notes_use: bool,
     /// Whether MULTI queues it.
     pub is_queued: bool,
     /// Advice to cluster clients.
@@ -130,7 +142,7 @@ impl Command {
     }
 
     pub fn scan(name: &'static str, arity: i32, start: StartScan, reply: ScanReply) -> Self {
-        Self::handled_by(name, arity, Handler::Scan(start, reply)).with(Flags::READONLY)
+        Self::handled_by(name, arity, Handler::Scan(start, reply)).with(Flags::READONLY).peeks()
     }
 
     pub fn container(name: &'static str) -> Self {
@@ -149,6 +161,9 @@ impl Command {
             key_specs: Vec::new(),
             scope: Scope::Keys,
             handler,
+            needs: Needs::of(Flags::empty()),
+            effect: effects::verbatim,
+            notes_use: true,
             is_queued: true,
             tips: &[],
             help: ("", ""),
@@ -159,7 +174,8 @@ impl Command {
     }
 
     pub fn with(self, flags: Flags) -> Self {
-        Self { flags: self.flags | flags, ..self }
+        let flags = self.flags | flags;
+        Self { flags, needs: Needs::of(flags), ..self }
     }
 
     pub fn category(self, categories: Categories) -> Self {
@@ -190,6 +206,15 @@ impl Command {
 
     pub fn scope(self, scope: Scope) -> Self {
         Self { scope, ..self }
+    }
+
+    pub fn effect(self, effect: Effect) -> Self {
+        Self { effect, ..self }
+    }
+
+    /// It does not count as a use of its keys.
+    pub fn peeks(self) -> Self {
+        Self { notes_use: false, ..self }
     }
 
     pub fn never_queued(self) -> Self {
@@ -232,6 +257,7 @@ impl Command {
         let mut all = self.categories;
         all.set(Categories::WRITE, self.flags.contains(Flags::WRITE));
         all.set(Categories::READ, self.flags.contains(Flags::READONLY));
+        all.set(Categories::BLOCKING, self.flags.contains(Flags::BLOCKING));
         all.insert(if self.flags.contains(Flags::FAST) {
             Categories::FAST
         } else {

@@ -3,8 +3,11 @@
 mod bind;
 mod directive;
 mod file;
+mod groups;
+mod live;
 mod parse;
-mod settings;
+mod setting;
+mod table;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +15,10 @@ use std::{ffi::OsString, fmt::Write, path::PathBuf};
 
 pub use bind::BindAddress;
 use directive::Directive;
-pub use settings::{SETTINGS, Setting};
+pub use groups::*;
+pub use live::Settings;
+pub use setting::Setting;
+pub use table::SETTINGS;
 
 /// The most shards that a server can have.
 pub const MAX_SHARDS: usize = 128;
@@ -40,6 +46,11 @@ pub struct Config {
     pub(crate) scan_time_budget_micros: u64,
     pub(crate) hz: u32,
     pub(crate) compact: CompactLimits,
+    pub(crate) memory: MemoryConfig,
+    pub(crate) snapshots: SnapshotConfig,
+    pub(crate) log: LogConfig,
+    pub(crate) replication: ReplicationConfig,
+    pub(crate) shutdown_timeout_seconds: u64,
     pub(crate) dir: PathBuf,
     pub(crate) log_level: LogLevel,
     /// Empty for standard output.
@@ -48,6 +59,8 @@ pub struct Config {
     pub(crate) file: Option<PathBuf>,
     /// The settings that were given but have no effect.
     pub(crate) ignored: Vec<&'static str>,
+    /// The settings that have been given, of those whose lines add up.
+    accumulating: Vec<&'static str>,
 }
 
 /// How large a collection may grow and stay compact.
@@ -110,11 +123,17 @@ impl Default for Config {
                 intset_entries: 512,
                 list_size: -2,
             },
+            memory: MemoryConfig::default(),
+            snapshots: SnapshotConfig::default(),
+            log: LogConfig::default(),
+            replication: ReplicationConfig::default(),
+            shutdown_timeout_seconds: 10,
             dir: std::env::current_dir().unwrap_or_else(|_| ".".into()),
             log_level: LogLevel::Notice,
             log_file: PathBuf::new(),
             file: None,
             ignored: Vec::new(),
+            accumulating: Vec::new(),
         }
     }
 }

@@ -69,3 +69,18 @@ pub fn directory(bytes: &[u8]) -> Result<PathBuf, String> {
     let directory = path(bytes)?.canonicalize().map_err(|error| problem(&error))?;
     if directory.is_dir() { Ok(directory) } else { Err(problem(&"not a directory")) }
 }
+
+/// A name within a directory, which also fits on a line of the log's manifest.
+pub fn file_name(bytes: &[u8]) -> Result<String, String> {
+    let is_plain = |c: char| !c.is_control() && !"/\\".contains(c);
+    match text(bytes)? {
+        name if name.chars().all(is_plain) && !["", ".", ".."].contains(&name) => {
+            Ok(name.to_owned())
+        }
+        _ => Err("it must be a name, not a path".to_owned()),
+    }
+}
+
+pub fn words(text: &[u8]) -> Vec<&[u8]> {
+    text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect()
+}

@@ -66,7 +66,9 @@ fn a_bad_setting_is_named_with_its_place() {
         ("xyzzy 1", &[], "FILE, line 1: unknown setting 'xyzzy'"),
         ("port 1 2", &[], "FILE, line 1: bad 'port': it takes one value"),
         ("requirepass \"a", &[], "FILE, line 1: unbalanced quotes"),
-        ("appendonly yes", &[], "FILE, line 1: bad 'appendonly': only 'no' is supported"),
+        ("daemonize yes", &[], "FILE, line 1: bad 'daemonize': only 'no' is supported"),
+        ("save 60", &[], "FILE, line 1: bad 'save': Invalid save parameters"),
+        ("dbfilename ../x", &[], "FILE, line 1: bad 'dbfilename': it must be a name, not a path"),
         ("port 1\0", &[], "FILE: is not text in UTF-8 or UTF-16"),
         ("", &["--port"], "command line: bad 'port': a value is missing"),
         (
@@ -84,8 +86,8 @@ fn a_bad_setting_is_named_with_its_place() {
 #[test]
 fn settings_without_effect_are_noted() {
     let ignored = |contents| from_file(contents, &[]).unwrap().ignored;
-    assert_eq!(ignored("save 900 1\nsave 300 10\ntimeout 0"), ["save"]);
-    assert_eq!(ignored("save 900 1\nsave ''"), [""; 0]);
+    assert_eq!(ignored("timeout 9\ntimeout 3\nrdbchecksum yes"), ["timeout"]);
+    assert_eq!(ignored("timeout 9\ntimeout 0"), [""; 0]);
 }
 
 #[test]
@@ -96,4 +98,13 @@ fn every_setting_reads_back_what_it_prints() {
         setting.set_at_start(&mut config, &setting.get(&defaults)).unwrap();
         assert_eq!(setting.get(&config), setting.get(&defaults), "{}", setting.name);
     }
+}
+
+#[test]
+fn save_lines_replace_the_defaults_and_add_up() {
+    let rules = |contents| Setting::find(b"save").unwrap().get(&from_file(contents, &[]).unwrap());
+    assert_eq!(rules(""), b"3600 1 300 100 60 10000");
+    assert_eq!(rules("save 900 1\nsave 300 10"), b"900 1 300 10");
+    assert_eq!(rules("save 900 1\nsave ''"), b"");
+    assert_eq!(rules("save ''\nsave 5 6"), b"5 6");
 }

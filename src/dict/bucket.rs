@@ -9,14 +9,18 @@
 //! No offset is stored, so none can overflow or need patching: a search adds up the lengths in the
 //! heads that it passes, which lie in a cache line or two.
 
-use std::{mem, ops::Range};
+use std::{
+    mem,
+    ops::{Range, RangeInclusive},
+};
 
 use super::{Entry, HeapSize, Payload, prefetch::prefetch};
-use crate::boxed::{edit, splice_bytes};
+use crate::boxed::{copy_parts, edit, splice_bytes};
 
 const COUNT_BYTES: usize = size_of::<u32>();
 const HEAD_BYTES: usize = size_of::<Head>();
 const MAX_INLINE_KEY_BYTES: usize = u8::MAX as usize;
+const TAG_AT: usize = 6;
 const SPILLED_KEY: u8 = 1;
 const SPILLED_HANDLE: u8 = 2;
 
@@ -28,7 +32,8 @@ struct Head([u8; 8]);
 impl Head {
     fn new<T>(hash: u32, inline_key: &[u8], key_flag: u8, payload: &Payload<'_, T>) -> Self {
         let [a, b, c, d] = hash.to_le_bytes();
-        let inline_len = payload.inline.len().try_into().expect("inline bytes are at most 255");
+        let inline_len = payload.inline[0].len() + payload.inline[1].len();
+        let inline_len = inline_len.try_into().expect("inline bytes are at most 255");
         let flags = key_flag | if payload.handle.is_some() { SPILLED_HANDLE } else { 0 };
         Self([a, b, c, d, inline_key.len() as u8, inline_len, payload.tag, flags])
     }
@@ -46,7 +51,7 @@ impl Head {
     }
 
     fn tag(self) -> u8 {
-        self.0[6]
+        self.0[TAG_AT]
     }
 
     fn flags(self) -> u8 {
@@ -65,7 +70,7 @@ enum Spill<T> {
 }
 
 /// Where an entry's head, record and spills start.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Offset {
     head: usize,
     record: usize,
@@ -73,6 +78,8 @@ pub struct Offset {
 }
 
 impl Offset {
+    pub const START: Self = Self { head: 0, record: 0, spill: 0 };
+
     fn step_over(&mut self, head: Head) {
         self.head += 1;
         self.record += head.record_len();
@@ -110,14 +117,14 @@ impl<T> Bucket<T> {
     /// The offset of the first entry whose hash is at least `hash`.
     #[inline]
     pub fn seek(&self, hash: u32) -> Offset {
-        let mut offset = Offset::default();
+        let mut offset = Offset::START;
         let heads = self.parts().0.iter().map(|&head| Head(head));
         heads.take_while(|head| head.hash() < hash).for_each(|head| offset.step_over(head));
         offset
     }
 
     pub fn nth(&self, index: usize) -> Offset {
-        let mut offset = Offset::default();
+        let mut offset = Offset::START;
         self.parts().0[..index].iter().for_each(|&head| offset.step_over(Head(head)));
         offset
     }
@@ -159,6 +166,22 @@ impl<T> Bucket<T> {
         }
     }
 
+    #[inline]
+    pub fn inline_mut(&mut self, offset: Offset) -> (&mut u8, &mut [u8]) {
+        let head = self.head(offset);
+        let (head_at, record_at) = self.byte_offsets(offset);
+        let (heads, record) = self.bytes.split_at_mut(record_at);
+        (&mut heads[head_at + TAG_AT], &mut record[head.key_len()..head.record_len()])
+    }
+
+    pub fn clear_tag_bits(&mut self, hashes: &RangeInclusive<u32>, bits: u8) {
+        let count = self.len();
+        let heads = self.bytes.get_mut(COUNT_BYTES..).unwrap_or_default().as_chunks_mut().0;
+        for head in heads[..count].iter_mut().filter(|head| hashes.contains(&Head(**head).hash())) {
+            head[TAG_AT] &= !bits;
+        }
+    }
+
     pub fn insert(&mut self, offset: Offset, hash: u32, key: &[u8], payload: Payload<'_, T>) {
         let (inline_key, key_flag) =
             if key.len() > MAX_INLINE_KEY_BYTES { (&[][..], SPILLED_KEY) } else { (key, 0) };
@@ -172,9 +195,8 @@ impl<T> Bucket<T> {
             bytes.copy_within(record_at..end, record_at + added);
             bytes.copy_within(head_at..record_at, head_at + HEAD_BYTES);
             bytes[head_at..][..HEAD_BYTES].copy_from_slice(&head.0);
-            let record = &mut bytes[record_at + HEAD_BYTES..record_at + added];
-            record[..inline_key.len()].copy_from_slice(inline_key);
-            record[inline_key.len()..].copy_from_slice(payload.inline);
+            let [first, second] = payload.inline;
+            copy_parts(&mut bytes[record_at + HEAD_BYTES..], &[inline_key, first, second]);
         });
         self.set_len(count + 1);
         let long_key = (key_flag != 0).then(|| Spill::Key(key.into()));
@@ -189,7 +211,7 @@ impl<T> Bucket<T> {
         let key_flag = old.flags() & SPILLED_KEY;
         let new = Head::new(old.hash(), &self.bytes[record_at..inline.start], key_flag, &payload);
         self.bytes[head_at..][..HEAD_BYTES].copy_from_slice(&new.0);
-        splice_bytes(&mut self.bytes, inline, &[payload.inline]);
+        splice_bytes(&mut self.bytes, inline, &payload.inline);
         let handle = offset.spill + usize::from(key_flag)..offset.spill + old.spill_count();
         self.splice_spills(handle, None, payload.handle)
     }

@@ -25,6 +25,8 @@ mod prefetch;
 #[cfg(test)]
 mod tests;
 
+use std::ops::RangeInclusive;
+
 use bucket::{Bucket, Entries, Offset};
 use buckets::{Buckets, Change, Resize};
 
@@ -42,6 +44,7 @@ const MAX_BUCKETS_PER_ENTRY: usize = 4;
 const REHASH_STEP_ENTRIES: usize = 32;
 /// How far ahead of a walk buckets are prefetched.
 const PREFETCH_BUCKETS: usize = 2;
+const STALE_PLACE: &str = "a place holds until the dict changes";
 
 /// The memory that a value owns, in bytes. It takes constant time to tell.
 pub trait HeapSize {
@@ -57,8 +60,8 @@ impl HeapSize for Box<[u8]> {
 /// What is stored under a key.
 pub struct Payload<'a, T> {
     pub tag: u8,
-    /// At most 255 bytes, kept right behind the key.
-    pub inline: &'a [u8],
+    /// At most 255 bytes in all, kept right behind the key.
+    pub inline: [&'a [u8]; 2],
     /// Anything larger.
     pub handle: Option<T>,
 }
@@ -82,6 +85,11 @@ pub struct Place {
 /// Where a missing entry belongs. It holds until the dict next changes.
 #[derive(Clone, Copy)]
 pub struct Vacancy(Place);
+
+impl Vacancy {
+    /// Inserting here panics.
+    pub const NOWHERE: Self = Self(Place { bucket: usize::MAX, offset: Offset::START });
+}
 
 #[derive(Clone)]
 pub struct Dict<T> {
@@ -148,8 +156,7 @@ impl<T: HeapSize> Dict<T> {
     #[inline]
     pub fn find(&self, hash: u32, key: &[u8]) -> Result<Place, Vacancy> {
         let bucket = self.buckets.index_of(hash);
-        let found =
-            self.buckets.get(bucket).map_or(Err(Offset::default()), |it| it.find(hash, key));
+        let found = self.buckets.get(bucket).map_or(Err(Offset::START), |it| it.find(hash, key));
         found
             .map(|offset| Place { bucket, offset })
             .map_err(|offset| Vacancy(Place { bucket, offset }))
@@ -238,6 +245,21 @@ impl<T: HeapSize> Dict<T> {
         Some(result)
     }
 
+    /// The entry's tag and inline bytes. `place` still holds afterwards.
+    #[inline]
+    pub fn inline_mut(&mut self, place: Place) -> (&mut u8, &mut [u8]) {
+        self.buckets.get_mut(place.bucket).expect(STALE_PLACE).inline_mut(place.offset)
+    }
+
+    /// Clears `bits` in the tags of the entries with these hashes.
+    pub fn clear_tag_bits(&mut self, hashes: RangeInclusive<u32>, bits: u8) {
+        for index in self.buckets.index_of(*hashes.start())..=self.buckets.index_of(*hashes.end()) {
+            if let Some(bucket) = self.buckets.get_mut(index) {
+                bucket.clear_tag_bits(&hashes, bits);
+            }
+        }
+    }
+
     /// Returns the entry's handle.
     pub fn remove(&mut self, place: Place) -> Option<T> {
         let entry = self.entry(place);
@@ -274,12 +296,11 @@ impl<T: HeapSize> Dict<T> {
 
     #[inline]
     fn bucket(&self, place: Place) -> &Bucket<T> {
-        self.buckets.get(place.bucket).expect("a place holds until the dict changes")
+        self.buckets.get(place.bucket).expect(STALE_PLACE)
     }
 
     fn edit<R>(&mut self, place: Place, change: impl FnOnce(&mut Bucket<T>) -> R) -> R {
-        let bucket =
-            self.buckets.get_mut(place.bucket).expect("a place holds until the dict changes");
+        let bucket = self.buckets.get_mut(place.bucket).expect(STALE_PLACE);
         self.totals.observe(Change::Gone, bucket);
         let result = change(bucket);
         self.totals.observe(Change::Come, bucket);
@@ -304,8 +325,7 @@ impl<'a, T> Iterator for Iter<'a, T> {
             }
             self.index += 1;
             self.buckets.get(self.index + PREFETCH_BUCKETS).inspect(|ahead| ahead.prefetch());
-            self.entries =
-                self.buckets.get(self.index).map(|it| it.entries_from(Offset::default()));
+            self.entries = self.buckets.get(self.index).map(|it| it.entries_from(Offset::START));
         }
     }
 }

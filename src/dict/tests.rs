@@ -13,7 +13,7 @@ fn put(
     key: &[u8],
     (tag, inline, handle): Stored,
 ) -> Option<Handle> {
-    let payload = Payload { tag, inline: &inline, handle };
+    let payload = Payload { tag, inline: inline.split_at(inline.len() / 2).into(), handle };
     match dict.find(hash, key) {
         Ok(place) => dict.replace(place, payload),
         Err(vacancy) => {

@@ -3,35 +3,120 @@
 use std::cell::OnceCell;
 
 use super::{
-    DbIndex, Item, KeyEntry, Keyspace, Layout, Shard, ShardIndex, ShardReport, TableReport,
-    lock::Guards,
+    Conditions, DbIndex, Item, KeyEntry, Keyspace, Layout, Shard, ShardIndex, ShardReport,
+    TableReport, lock::Guards,
 };
 use crate::{
     clock::Timestamp,
+    config::MemoryConfig,
     position::Seed,
     value::{Collection, WrongType},
 };
 
+/// RANDOMKEY gives up after drawing this many keys that have expired and may not be deleted.
+const MAX_HIDDEN_DRAWS: usize = 1000;
+
+/// What becomes of a key that is found past its deadline.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Expired {
+    Deleted,
+    /// It seems to be missing. A replica waits for its primary to delete it.
+    Hidden,
+    /// It is alive, as it was when the command that is being replayed first ran.
+    Kept,
+}
+
 /// Touching a key of a shard that is not locked is a bug, and panics.
 pub struct Access<'a> {
-    keyspace: &'a Keyspace,
-    shards: Guards<'a, Shard>,
+    pub(super) keyspace: &'a Keyspace,
+    pub(super) shards: Guards<'a, Shard>,
     db: DbIndex,
     now: OnceCell<Timestamp>,
+    conditions: Conditions,
+    expired: Expired,
+    /// Whether looking a key up counts as a use of it.
+    pub notes_use: bool,
 }
 
 impl<'a> Access<'a> {
     #[inline]
     pub(super) fn new(keyspace: &'a Keyspace, shards: Guards<'a, Shard>) -> Self {
-        Self { keyspace, shards, db: DbIndex::default(), now: OnceCell::new() }
+        let conditions = keyspace.conditions.get();
+        let is_passive = conditions.intersects(Conditions::PASSIVE);
+        Self {
+            keyspace,
+            shards,
+            db: DbIndex::default(),
+            now: OnceCell::new(),
+            conditions,
+            expired: if is_passive { Expired::Hidden } else { Expired::Deleted },
+            notes_use: false,
+        }
+    }
+
+    /// For writes that come from a file or a primary. No key expires.
+    pub fn for_replay(self) -> Self {
+        Self { expired: Expired::Kept, ..self }
+    }
+
+    pub fn is_replay(&self) -> bool {
+        self.expired == Expired::Kept
+    }
+
+    /// As they were once the locks were held.
+    #[inline]
+    pub fn conditions(&self) -> Conditions {
+        self.conditions
+    }
+
+    /// Whether giving a key this deadline is to delete it.
+    pub fn has_passed(&self, deadline: Timestamp) -> bool {
+        !self.is_replay() && deadline <= self.now()
     }
 
     pub fn layout(&self) -> Layout {
         self.keyspace.layout
     }
 
+    #[inline]
     pub fn seed(&self) -> Seed {
-        self.keyspace.seed
+        self.keyspace.seed()
+    }
+
+    /// Deletes every key, and takes another seed. Every shard is locked.
+    pub fn start_over(&mut self, seed: Seed) {
+        self.layout().databases().for_each(|db| self.flush(db));
+        self.keyspace.seed.replace(seed);
+    }
+
+    pub fn configure(&mut self, memory: MemoryConfig) {
+        self.shards.iter_mut().for_each(|shard| shard.meter.config = memory);
+    }
+
+    /// Makes this the instant of a snapshot. Every shard is locked.
+    pub fn begin_capture(&mut self) {
+        self.shards.iter_mut().for_each(Shard::begin_capture);
+    }
+
+    /// Does a bounded part of a shard's background work, and tells whether more may be left.
+    pub fn upkeep(&mut self, shard: ShardIndex) -> bool {
+        let now = self.now();
+        let horizon = if self.expired == Expired::Deleted { now } else { Timestamp(i64::MIN) };
+        let shard = self.shard_mut(shard);
+        shard.meter.tick(now);
+        shard.upkeep(horizon)
+    }
+
+    /// Deletes expired keys whatever the conditions, and tells whether more may be left.
+    pub fn delete_some_expired(&mut self, shard: ShardIndex) -> bool {
+        let now = self.now();
+        self.shard_mut(shard).upkeep(now)
+    }
+
+    /// A number that rises with each change that a command makes to a key of the locked shards.
+    #[inline]
+    pub fn changes(&self) -> u64 {
+        self.shards().map(|shard| shard.counters.changes).sum()
     }
 
     pub fn select(&mut self, db: DbIndex) {
@@ -69,9 +154,28 @@ impl<'a> Access<'a> {
 
     #[inline]
     pub fn entry_in<'name>(&mut self, db: DbIndex, name: &'name [u8]) -> KeyEntry<'_, 'name> {
-        let key = self.keyspace.layout.key(name, &self.keyspace.seed);
+        let key = self.keyspace.layout.key(name, &self.seed());
         let now = || *self.now.get_or_init(|| Timestamp::now(&*self.keyspace.clock));
-        KeyEntry::find(self.shards.get_mut(key.shard), db, key, now)
+        let mut entry = KeyEntry::find(self.shards.get_mut(key.shard), db, key);
+        if entry.item().is_some_and(|item| item.is_expired(now)) {
+            match self.expired {
+                Expired::Deleted => return entry.expire(),
+                Expired::Hidden => return entry.hide(),
+                Expired::Kept => {}
+            }
+        }
+        if self.notes_use {
+            entry.note_use();
+        }
+        entry
+    }
+
+    /// Reads a key, and leaves no trace.
+    pub fn peek(&self, name: &[u8]) -> Option<Item<'_>> {
+        let key = self.keyspace.layout.key(name, &self.seed());
+        let table = &self.shards.get(key.shard).tables[self.db.0];
+        let item = table.item(key.slot, table.find(key).ok()?);
+        (self.is_replay() || !item.is_expired(|| self.now())).then_some(item)
     }
 
     /// Reads a key, which counts as a hit or a miss.
@@ -92,12 +196,7 @@ impl<'a> Access<'a> {
         for name in names.clone() {
             self.entry(name).counted();
         }
-        let get = |name| {
-            let key = self.keyspace.layout.key(name, &self.keyspace.seed);
-            let table = &self.shards.get(key.shard).tables[self.db.0];
-            table.find(key).ok().map(|place| table.item(key.slot, place))
-        };
-        names.map(get).collect()
+        names.map(|name| self.peek(name)).collect()
     }
 
     /// Totals over the locked shards. They include keys that have expired but are not deleted yet.
@@ -114,14 +213,20 @@ impl<'a> Access<'a> {
         total
     }
 
+    /// Exactly, if every shard is locked.
+    pub fn used_memory(&mut self) -> usize {
+        self.shards.iter_mut().for_each(Shard::publish_all_growth);
+        self.keyspace.used_memory()
+    }
+
     /// Empties a database in the locked shards.
     pub fn flush(&mut self, db: DbIndex) {
-        self.shards.iter_mut().for_each(|shard| shard.flush(db, &self.keyspace.seed));
+        self.shards.iter_mut().for_each(|shard| shard.flush(db, &self.keyspace.seed()));
     }
 
     /// Any live key of the locked shards, each about as likely as another.
     pub fn random_name(&mut self, rng: &mut fastrand::Rng) -> Option<Vec<u8>> {
-        loop {
+        for _ in 0..if self.expired == Expired::Hidden { MAX_HIDDEN_DRAWS } else { usize::MAX } {
             let total = self.report(self.db).keys;
             let mut rank = (total > 0).then(|| rng.usize(..total))?;
             let holder = self.shards().find(|shard| {
@@ -134,5 +239,6 @@ impl<'a> Access<'a> {
                 return Some(name);
             }
         }
+        None
     }
 }

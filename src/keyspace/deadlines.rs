@@ -38,6 +38,14 @@ impl Deadlines {
         self.sorted.first().copied()
     }
 
+    /// Each of them, starting at a random time.
+    pub fn around(&self, rng: &mut fastrand::Rng) -> impl Iterator<Item = Due> + use<'_> {
+        let time = |due: Option<&Due>| due.map_or(0, |due| due.0.0);
+        let start = rng.i64(time(self.sorted.first())..=time(self.sorted.last()));
+        let start = (Timestamp(start), Position::FIRST);
+        self.sorted.range(start..).chain(self.sorted.range(..start)).copied()
+    }
+
     #[inline]
     pub fn change(&mut self, position: Position, from: Option<Timestamp>, to: Option<Timestamp>) {
         if from != to {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::{
-    item::{Contents, Item},
+    item::{Contents, Item, update_usage},
     layout::{DbIndex, Key},
     shard::Shard,
     table::Table,
@@ -14,6 +14,7 @@ use super::{
 use crate::{
     clock::Timestamp,
     dict::{Place, Vacancy},
+    rdb::Heat,
     value::{Collection, MAX_INLINE_BYTES, Value, ValueRef, WrongType},
 };
 
@@ -55,22 +56,52 @@ pub struct KeyEntry<'a, 'name> {
 }
 
 impl<'a, 'name> KeyEntry<'a, 'name> {
-    /// Deletes the key if it has expired.
+    /// It may have expired.
     #[inline]
-    pub(super) fn find(
-        shard: &'a mut Shard,
-        db: DbIndex,
-        key: Key<'name>,
-        now: impl FnOnce() -> Timestamp,
-    ) -> Self {
-        let mut found = shard.tables[db.0].find(key);
-        if let Ok(place) = found
-            && shard.tables[db.0].item(key.slot, place).is_expired(now)
-        {
-            shard.expire(db, key, place);
-            found = shard.tables[db.0].find(key);
-        }
+    pub(super) fn find(shard: &'a mut Shard, db: DbIndex, key: Key<'name>) -> Self {
+        let found = shard.tables[db.0].find(key);
         Self { shard, db, key, found }
+    }
+
+    /// Deletes the key as expired.
+    pub(super) fn expire(self) -> Self {
+        self.found.iter().for_each(|&place| self.shard.expire(self.db, self.key, place));
+        Self::find(self.shard, self.db, self.key)
+    }
+
+    /// Takes the key for missing. Nothing may be stored through the result.
+    pub(super) fn hide(self) -> Self {
+        Self { found: Err(Vacancy::NOWHERE), ..self }
+    }
+
+    #[inline]
+    pub(super) fn note_use(&mut self) {
+        if let Ok(place) = self.found {
+            let (_, inline) = self.shard.tables[self.db.0].inline_mut(self.key.slot, place);
+            update_usage(inline, |usage| self.shard.meter.after_use(usage));
+        }
+    }
+
+    pub fn idle_seconds(&self) -> Option<u32> {
+        Some(self.shard.meter.idle_seconds(self.item()?.usage()))
+    }
+
+    pub fn frequency(&self) -> Option<u8> {
+        Some(self.shard.meter.frequency(self.item()?.usage()))
+    }
+
+    pub fn set_heat(self, heat: Heat) {
+        if let Ok(place) = self.found {
+            let (_, inline) = self.shard.tables[self.db.0].inline_mut(self.key.slot, place);
+            update_usage(inline, |_| self.shard.meter.usage(heat));
+        }
+    }
+
+    /// See [`Value::thaw`]. The value stays the same, so a snapshot need not hear of it.
+    pub fn thaw(self) -> bool {
+        let table = &mut self.shard.tables[self.db.0];
+        self.found
+            .is_ok_and(|place| table.update_handle(self.key.slot, place, Value::thaw) == Some(true))
     }
 
     /// Counts the lookup as a hit or a miss.
@@ -222,7 +253,8 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     #[inline]
     fn store(mut self, contents: Contents<'_>) {
         let (key, found) = (self.key, self.found);
-        let former = self.table().store(key, found, contents);
+        let first_usage = self.shard.meter.fresh();
+        let former = self.table().store(key, found, contents, first_usage);
         self.shard.changed(self.db, key, former);
     }
 
@@ -231,8 +263,12 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         self.table().update_handle(slot, place, change)
     }
 
+    /// For a change to the key.
     #[inline]
     fn table(&mut self) -> &mut Table {
+        if let Ok(place) = self.found {
+            self.shard.preserve(self.db, self.key, place);
+        }
         &mut self.shard.tables[self.db.0]
     }
 }

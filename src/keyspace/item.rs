@@ -1,21 +1,23 @@
 //! How a key's value and deadline lie in a dict entry.
 //!
 //! ```text
-//! tag:     HAS_DEADLINE
-//! inline:  | deadline: i64, if any | a short string's bytes |
+//! tag:     HAS_DEADLINE, CAPTURED
+//! inline:  | usage: u32 | deadline: i64, if any | a short string's bytes |
 //! handle:  any other value
 //! ```
 
-use smallvec::SmallVec;
-
+use super::usage::Usage;
 use crate::{
     clock::Timestamp,
     dict::{Entry, Payload},
-    value::{MAX_INLINE_BYTES, Value, ValueRef},
+    value::{Value, ValueRef},
 };
 
 const HAS_DEADLINE: u8 = 1;
-const DEADLINE_BYTES: usize = size_of::<i64>();
+/// The running snapshot has not reached the key, and is to pass over it.
+pub(super) const CAPTURED: u8 = 2;
+const USAGE_BYTES: usize = size_of::<Usage>();
+const MAX_PREFIX_BYTES: usize = USAGE_BYTES + size_of::<i64>();
 
 /// A stored key.
 pub struct Item<'a>(pub(super) Entry<'a, Value>);
@@ -29,7 +31,8 @@ impl<'a> Item<'a> {
     /// The last moment at which the key is alive.
     #[inline]
     pub fn deadline(&self) -> Option<Timestamp> {
-        let bytes = self.0.inline.first_chunk().filter(|_| self.0.tag & HAS_DEADLINE != 0)?;
+        let bytes = (self.0.tag & HAS_DEADLINE != 0)
+            .then(|| self.0.inline[USAGE_BYTES..].first_chunk())??;
         Some(Timestamp(i64::from_le_bytes(*bytes)))
     }
 
@@ -43,10 +46,7 @@ impl<'a> Item<'a> {
     pub fn value(&self) -> ValueRef<'a> {
         match self.0.handle {
             Some(value) => ValueRef::Held(value),
-            None if self.0.tag & HAS_DEADLINE != 0 => {
-                ValueRef::Inline(&self.0.inline[DEADLINE_BYTES..])
-            }
-            None => ValueRef::Inline(self.0.inline),
+            None => ValueRef::Inline(&self.0.inline[prefix_len(self.0.tag)..]),
         }
     }
 
@@ -54,25 +54,56 @@ impl<'a> Item<'a> {
     pub fn size(&self) -> usize {
         self.0.size()
     }
+
+    #[inline]
+    pub(super) fn usage(&self) -> Usage {
+        Usage(*self.0.inline.first_chunk().expect(HAS_USAGE))
+    }
+
+    #[inline]
+    pub(super) fn is_captured(&self) -> bool {
+        self.0.tag & CAPTURED != 0
+    }
+}
+
+const HAS_USAGE: &str = "every key has its usage";
+
+#[inline]
+fn prefix_len(tag: u8) -> usize {
+    if tag & HAS_DEADLINE != 0 { MAX_PREFIX_BYTES } else { USAGE_BYTES }
+}
+
+#[inline]
+pub(super) fn update_usage(inline: &mut [u8], change: impl FnOnce(Usage) -> Usage) {
+    let bytes = inline.first_chunk_mut().expect(HAS_USAGE);
+    let Usage(changed) = change(Usage(*bytes));
+    // A store would take the cache line away from the other cores that read the key.
+    if changed != *bytes {
+        *bytes = changed;
+    }
 }
 
 /// What is about to be stored under a key.
 pub(super) struct Contents<'a> {
-    /// At most [`MAX_INLINE_BYTES`], and empty if there is a handle.
+    /// At most [`crate::value::MAX_INLINE_BYTES`], and empty if there is a handle.
     pub text: &'a [u8],
     pub handle: Option<Value>,
     pub deadline: Option<Timestamp>,
 }
 
 impl Contents<'_> {
+    /// `marks` are further bits of the tag.
     #[inline]
-    pub fn with_payload<R>(self, store: impl FnOnce(Payload<'_, Value>) -> R) -> R {
-        let Some(deadline) = self.deadline else {
-            return store(Payload { tag: 0, inline: self.text, handle: self.handle });
-        };
-        let mut inline = SmallVec::<[u8; DEADLINE_BYTES + MAX_INLINE_BYTES]>::new();
-        inline.extend_from_slice(&deadline.0.to_le_bytes());
-        inline.extend_from_slice(self.text);
-        store(Payload { tag: HAS_DEADLINE, inline: &inline, handle: self.handle })
+    pub fn with_payload<R>(
+        self,
+        usage: Usage,
+        marks: u8,
+        store: impl FnOnce(Payload<'_, Value>) -> R,
+    ) -> R {
+        let tag = marks | if self.deadline.is_some() { HAS_DEADLINE } else { 0 };
+        let mut prefix = [0; MAX_PREFIX_BYTES];
+        prefix[..USAGE_BYTES].copy_from_slice(&usage.0);
+        prefix[USAGE_BYTES..].copy_from_slice(&self.deadline.map_or(0, |it| it.0).to_le_bytes());
+        store(Payload { tag, inline: [&prefix[..prefix_len(tag)], self.text], handle: self.handle })
     }
 }

@@ -25,7 +25,7 @@ impl ShardIndex {
 }
 
 /// A slot's rank among those of its shard.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct LocalSlot(pub usize);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -36,6 +36,11 @@ const _: () = assert!(MAX_SHARDS <= u128::BITS as usize);
 impl ShardSet {
     pub fn union(self, other: Self) -> Self {
         Self(self.0 | other.0)
+    }
+
+    /// Itself, or one shard if it is empty: enough to keep out whoever needs them all.
+    pub fn at_least_one(self) -> Self {
+        Self(self.0.max(1))
     }
 
     /// In ascending order, which is the order of locking.

@@ -8,7 +8,7 @@
 use std::{
     ops::{Deref, DerefMut},
     sync::atomic::{AtomicUsize, Ordering},
-    time::Duration,
+    thread, time::Duration,
 };
 
 use crossbeam::utils::CachePadded;
@@ -22,6 +22,10 @@ use super::layout::{ShardIndex, ShardSet};
 const PATIENCE: Duration = Duration::from_micros(500);
 /// Unlocking has no fence before it looks for queued tasks, so they also look for themselves.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(10);
+
+/// A thread with no event loop stands back for queued tasks in pauses, up to this many.
+const STAND_BACK_PAUSE: Duration = Duration::from_micros(50);
+const STAND_BACK_PAUSES: usize = 100;
 
 pub struct Locks<T>(Box<[CachePadded<Lock<T>>]>);
 
@@ -93,6 +97,19 @@ impl<T> Locks<T> {
         Box::pin(self.queue_for(shards, slow)).await
     }
 
+    /// For a thread that serves no clients, and so may block.
+    #[inline]
+    pub fn lock_blocking(&self, shards: ShardSet) -> Guards<'_, T> {
+        for _ in (0..STAND_BACK_PAUSES).take_while(|_| self.has_queue(shards)) {
+            thread::sleep(STAND_BACK_PAUSE);
+        }
+        let lock = |shard: ShardIndex| {
+            let lock = &self.0[shard.0];
+            Guard { value: lock.value.lock(), _after_unlock: WakeQueue(&lock.queue) }
+        };
+        Guards { shards, held: shards.iter().map(lock).collect() }
+    }
+
     async fn queue_for(&self, shards: ShardSet, mut slow: Option<ShardIndex>) -> Guards<'_, T> {
         if slow.is_none() {
             for queue in shards.iter().map(|shard| &self.0[shard.0].queue) {
@@ -146,6 +163,12 @@ impl<T> Guards<'_, T> {
     pub fn get_mut(&mut self, shard: ShardIndex) -> &mut T {
         let rank = self.rank(shard);
         &mut self.held[rank]
+    }
+
+    /// Hands each lock straight to a thread that waits for it. Otherwise one that locks again at
+    /// once, over and over, would mostly win.
+    pub fn unlock_fairly(self) {
+        self.held.into_iter().for_each(|guard| MutexGuard::unlock_fair(guard.value));
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &T> {

@@ -1,19 +1,30 @@
 //! What lies behind one lock.
 
-use std::{mem, ops::AddAssign};
+use std::{
+    mem,
+    ops::AddAssign,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
 
+use crossbeam::utils::CachePadded;
 use smallvec::SmallVec;
 
 use super::{
+    capture::Capture,
     item::Item,
     layout::{DbIndex, Key, Layout, LocalSlot, ShardIndex},
     reclaim::Reclaimer,
     table::{Table, TableReport},
+    usage::Meter,
     watch::Watchers,
 };
 use crate::{
     clock::Timestamp,
-    dict::Place,
+    dict::{HeapSize, Place},
+    journal::Journal,
     position::{Position, Seed},
     slot::Slot,
     value::Value,
@@ -22,14 +33,27 @@ use crate::{
 /// Upkeep deletes at most this many keys, or takes this many rehash steps, in one call.
 const UPKEEP_STEPS: usize = 32;
 
+/// A table may grow or shrink by this much before the keyspace's total hears of it.
+const UNPUBLISHED_BYTES: usize = 4096;
+
+/// What all shards use.
+#[derive(Clone)]
+pub(super) struct Common {
+    pub reclaimer: Reclaimer,
+    pub journal: Arc<Journal>,
+    pub used_bytes: Arc<CachePadded<AtomicUsize>>,
+}
+
 pub struct Shard {
-    layout: Layout,
+    pub(super) layout: Layout,
     index: ShardIndex,
     /// By database.
     pub(super) tables: Box<[Table]>,
     watchers: Box<[Watchers]>,
     pub(super) counters: Counters,
-    reclaimer: Reclaimer,
+    pub(super) meter: Meter,
+    pub(super) capture: Capture,
+    common: Common,
     /// The database at which upkeep goes on, so that one busy database cannot starve the rest.
     upkeep_turn: usize,
 }
@@ -38,7 +62,10 @@ pub struct Shard {
 pub struct Counters {
     pub hits: u64,
     pub misses: u64,
+    /// Of keys, by commands.
+    pub changes: u64,
     pub expired_keys: u64,
+    pub evicted_keys: u64,
     pub rehashes: u64,
 }
 
@@ -53,20 +80,24 @@ impl AddAssign for ShardReport {
         self.tables += other.tables;
         self.counters.hits += other.counters.hits;
         self.counters.misses += other.counters.misses;
+        self.counters.changes += other.counters.changes;
         self.counters.expired_keys += other.counters.expired_keys;
+        self.counters.evicted_keys += other.counters.evicted_keys;
         self.counters.rehashes += other.counters.rehashes;
     }
 }
 
 impl Shard {
-    pub(super) fn new(layout: Layout, index: ShardIndex, reclaimer: Reclaimer) -> Self {
+    pub(super) fn new(layout: Layout, index: ShardIndex, common: Common, now: Timestamp) -> Self {
         Self {
             layout,
             index,
             tables: layout.databases().map(|_| Table::default()).collect(),
             watchers: layout.databases().map(|_| Watchers::default()).collect(),
             counters: Counters::default(),
-            reclaimer,
+            meter: Meter::new(now),
+            capture: Capture::default(),
+            common,
             upkeep_turn: 0,
         }
     }
@@ -101,14 +132,15 @@ impl Shard {
         self.layout.slot(self.index, next)
     }
 
-    /// Does a bounded part of the deleting of expired keys and of pending rehashes. Tells whether
-    /// more may be left.
-    pub fn upkeep(&mut self, now: Timestamp) -> bool {
+    /// Does a bounded part of the deleting of keys that expired before `horizon`, and of pending
+    /// rehashes. Tells whether more may be left.
+    pub(super) fn upkeep(&mut self, horizon: Timestamp) -> bool {
         let mut steps = 0;
         for _ in 0..self.tables.len() {
             let db = DbIndex(self.upkeep_turn);
             self.upkeep_turn = (self.upkeep_turn + 1) % self.tables.len();
-            while self.expire_soonest(db, now) || self.tables[db.0].rehash_step() {
+            self.publish_growth(db, 1);
+            while self.expire_soonest(db, horizon) || self.tables[db.0].rehash_step() {
                 steps += 1;
                 if steps == UPKEEP_STEPS {
                     return true;
@@ -135,35 +167,86 @@ impl Shard {
         let existed = |name: &&[u8]| table.find(self.layout.key(name, seed)).is_ok();
         watchers.names().filter(existed).for_each(|name| watchers.touch(name));
         self.counters.rehashes += table.rehashes();
-        self.reclaimer.free(table);
+        self.counters.changes += table.len() as u64;
+        self.common.used_bytes.fetch_sub(table.published_bytes, Ordering::Relaxed);
+        self.dispose_of(table);
+    }
+
+    /// Frees a table that is no database any more, once the running snapshot is done with it.
+    pub(super) fn dispose_of(&mut self, table: Table) {
+        match table.pending {
+            Some(_) => self.capture.flushed.push(table),
+            None => self.common.reclaimer.free(table),
+        }
     }
 
     pub(super) fn watchers(&mut self, db: DbIndex) -> &mut Watchers {
         &mut self.watchers[db.0]
     }
 
-    /// Follows every change to a key. `former` is the handle that the change displaced.
+    /// Follows a command's change to a key. `former` is the handle that the change displaced.
     #[inline]
     pub(super) fn changed(&mut self, db: DbIndex, key: Key<'_>, former: Option<Value>) {
-        self.watchers[db.0].touch(key.name);
-        if let Some(former) = former {
-            self.reclaimer.free(former);
-        }
+        self.counters.changes += 1;
+        self.tidy_after_change(db, key, former);
     }
 
     pub(super) fn expire(&mut self, db: DbIndex, key: Key<'_>, place: Place) {
-        let former = self.tables[db.0].remove(key, place);
-        self.changed(db, key, former);
+        self.discard(db, key, place);
         self.counters.expired_keys += 1;
+    }
+
+    /// Returns the number of bytes freed.
+    pub(super) fn evict(&mut self, db: DbIndex, key: Key<'_>) -> usize {
+        let place = self.tables[db.0].find(key).ok().expect("a candidate is stored");
+        let size = self.tables[db.0].item(key.slot, place).size();
+        self.discard(db, key, place);
+        self.counters.evicted_keys += 1;
+        size
+    }
+
+    pub(super) fn publish_all_growth(&mut self) {
+        self.layout.databases().for_each(|db| self.publish_growth(db, 1));
+    }
+
+    /// Deletes a key that no command asked to delete.
+    ///
+    /// This goes into the journal ahead of the transaction that may be running. That is in order:
+    /// the time stands still for a transaction, so it cannot have seen or made the key.
+    fn discard(&mut self, db: DbIndex, key: Key<'_>, place: Place) {
+        self.preserve(db, key, place);
+        let former = self.tables[db.0].remove(key, place);
+        self.tidy_after_change(db, key, former);
+        self.common.journal.record_deletion(db.0, key.name);
+    }
+
+    #[inline]
+    fn tidy_after_change(&mut self, db: DbIndex, key: Key<'_>, former: Option<Value>) {
+        self.watchers[db.0].touch(key.name);
+        self.publish_growth(db, UNPUBLISHED_BYTES);
+        if let Some(former) = former {
+            self.common.reclaimer.free(former);
+        }
+    }
+
+    #[inline]
+    fn publish_growth(&mut self, db: DbIndex, min_bytes: usize) {
+        let table = &mut self.tables[db.0];
+        let bytes = table.heap_size();
+        if bytes.abs_diff(table.published_bytes) >= min_bytes {
+            let growth = bytes.wrapping_sub(mem::replace(&mut table.published_bytes, bytes));
+            self.common.used_bytes.fetch_add(growth, Ordering::Relaxed);
+        }
     }
 
     /// Tells whether a key had expired.
     fn expire_soonest(&mut self, db: DbIndex, now: Timestamp) -> bool {
         let table = &self.tables[db.0];
-        let Some((deadline, position)) = table.soonest_deadline().filter(|due| due.0 < now) else {
+        let Some((deadline, position)) = table.deadlines().soonest().filter(|due| due.0 < now)
+        else {
             return false;
         };
-        let name = table.name_due(self.layout.local(position.slot()), deadline, position);
+        let name = table.item_due(self.layout.local(position.slot()), deadline, position).name();
         let name = SmallVec::<[u8; 64]>::from_slice(name);
         let key = self.layout.key_at(&name, position);
         table.find(key).map(|place| self.expire(db, key, place)).is_ok()

@@ -1,11 +1,13 @@
 //! One shard's part of one database: a dict for each slot in use, and the deadlines of their keys.
 
-use std::ops::AddAssign;
+use std::ops::{AddAssign, RangeInclusive};
 
 use super::{
-    deadlines::{Deadlines, Due},
-    item::{Contents, Item},
+    capture::Pending,
+    deadlines::Deadlines,
+    item::{CAPTURED, Contents, Item},
     layout::{Key, LocalSlot},
+    usage::Usage,
 };
 use crate::{
     clock::Timestamp,
@@ -14,7 +16,8 @@ use crate::{
     value::Value,
 };
 
-/// Dicts are made this many at a time, one for each bit of a word.
+/// Dicts are made this many at a time, one for each bit of a word. They take 1 MiB for a whole
+/// database, which no eviction can free, so that does not count as used memory.
 const GROUP_SLOTS: usize = u64::BITS as usize;
 
 static NO_KEYS: Dict<Value> = Dict::EMPTY;
@@ -27,6 +30,10 @@ pub struct Table {
     rehashing_dicts: usize,
     rehashes: u64,
     deadlines: Deadlines,
+    /// What the running snapshot has yet to walk.
+    pub pending: Option<Pending>,
+    /// The size with which it counts in the keyspace's total.
+    pub published_bytes: usize,
 }
 
 #[derive(Default)]
@@ -106,8 +113,17 @@ impl Table {
         self.next_marked(from, |group| group.used)
     }
 
-    pub fn soonest_deadline(&self) -> Option<Due> {
-        self.deadlines.soonest()
+    pub fn deadlines(&self) -> &Deadlines {
+        &self.deadlines
+    }
+
+    #[inline]
+    pub fn inline_mut(&mut self, slot: LocalSlot, place: Place) -> (&mut u8, &mut [u8]) {
+        self.used_dict(slot).inline_mut(place)
+    }
+
+    pub fn clear_tag_bits(&mut self, slot: LocalSlot, hashes: RangeInclusive<u32>, bits: u8) {
+        self.used_dict(slot).clear_tag_bits(hashes, bits);
     }
 
     /// The slot that holds the key of that rank, which is below the table's length.
@@ -118,17 +134,21 @@ impl Table {
         LocalSlot(first + slots.take_while(|&slot| passes(self.dict(slot).len())).count())
     }
 
-    /// Returns the handle that the key had.
+    /// Returns the handle that the key had. `first_usage` is for a key that is new.
     #[inline]
     pub fn store(
         &mut self,
         key: Key<'_>,
         found: Result<Place, Vacancy>,
         contents: Contents<'_>,
+        first_usage: Usage,
     ) -> Option<Value> {
-        let former = found.ok().and_then(|place| self.item(key.slot, place).deadline());
-        self.deadlines.change(key.position, former, contents.deadline);
-        contents.with_payload(|payload| {
+        let former = found.map(|place| self.item(key.slot, place));
+        let (deadline, usage) =
+            former.map_or((None, first_usage), |it| (it.deadline(), it.usage()));
+        self.deadlines.change(key.position, deadline, contents.deadline);
+        let is_ahead = self.pending.is_some_and(|pending| pending.covers(key));
+        contents.with_payload(usage, if is_ahead { CAPTURED } else { 0 }, |payload| {
             self.edit(key.slot, |dict| match found {
                 Ok(place) => dict.replace(place, payload),
                 Err(vacancy) => {
@@ -154,10 +174,10 @@ impl Table {
         self.edit(key.slot, |dict| dict.remove(place))
     }
 
-    /// The name of a key that has this deadline and position.
-    pub fn name_due(&self, slot: LocalSlot, deadline: Timestamp, position: Position) -> &[u8] {
+    /// A key that has this deadline and position.
+    pub fn item_due(&self, slot: LocalSlot, deadline: Timestamp, position: Position) -> Item<'_> {
         let mut items = self.dict(slot).iter_from(position.hash()).map(Item);
-        items.find(|item| item.deadline() == Some(deadline)).expect("a deadline has its key").name()
+        items.find(|item| item.deadline() == Some(deadline)).expect("a deadline has its key")
     }
 
     /// Takes one step of some rehash, and tells whether there was one.
@@ -180,7 +200,13 @@ impl Table {
         Some(LocalSlot(index * GROUP_SLOTS + word.trailing_zeros() as usize))
     }
 
-    /// Every change to a dict goes through here, which keeps the totals and the marks true.
+    #[inline]
+    fn used_dict(&mut self, slot: LocalSlot) -> &mut Dict<Value> {
+        let dicts = self.groups[slot.0 / GROUP_SLOTS].dicts.as_mut();
+        &mut dicts.expect("the slot has a key")[slot.0 % GROUP_SLOTS]
+    }
+
+    /// Every change to the size of a dict goes through here, which keeps the totals and the marks true.
     #[inline]
     fn edit<R>(&mut self, slot: LocalSlot, change: impl FnOnce(&mut Dict<Value>) -> R) -> R {
         let (index, bit) = (slot.0 / GROUP_SLOTS, slot.0 % GROUP_SLOTS);
@@ -188,10 +214,8 @@ impl Table {
             self.groups.resize_with(index + 1, Group::default);
         }
         let group = &mut self.groups[index];
-        let dict = &mut group.dicts.get_or_insert_with(|| {
-            self.bytes += size_of::<[Dict<Value>; GROUP_SLOTS]>();
-            Box::new([Dict::EMPTY; GROUP_SLOTS])
-        })[bit];
+        let dict =
+            &mut group.dicts.get_or_insert_with(|| Box::new([Dict::EMPTY; GROUP_SLOTS]))[bit];
 
         let (len, bytes, was_rehashing) = (dict.len(), dict.heap_size(), dict.is_rehashing());
         let size_class = dict.size_class();

@@ -8,9 +8,8 @@ use crate::{
 
 fn run_upkeep(keyspace: &Keyspace) {
     let mut access = lock_all(keyspace);
-    let now = access.now();
     for shard in keyspace.layout().all_shards().iter() {
-        while access.shard_mut(shard).upkeep(now) {}
+        while access.upkeep(shard) {}
     }
 }
 

@@ -9,5 +9,5 @@ mod words;
 
 pub use args::{Args, OwnedArgs};
 pub use reply::{Protocol, Reply};
-pub use request::{Limits, Parser, ProtocolError};
+pub use request::{Limits, Parser, ProtocolError, write_request};
 pub use words::split_words;

@@ -54,6 +54,15 @@ pub struct Limits {
     pub authenticated: bool,
 }
 
+impl Limits {
+    /// For commands that a server has accepted before.
+    pub const NONE: Self = Self {
+        max_bulk_bytes: isize::MAX as usize,
+        max_request_bytes: usize::MAX,
+        authenticated: true,
+    };
+}
+
 pub struct Request<'a> {
     /// Empty for a blank line or an empty array, which get no reply.
     pub args: Args<'a>,
@@ -215,5 +224,26 @@ fn header_value(line: &[u8]) -> Option<i64> {
     match line {
         [_, digits @ .., b'\r'] => parse_integer(digits),
         _ => None,
+    }
+}
+
+/// Appends a request to `out`.
+#[inline]
+pub fn write_request<'a>(
+    out: &mut Vec<u8>,
+    args: impl IntoIterator<Item = &'a [u8], IntoIter: Clone>,
+) {
+    let write_header = |out: &mut Vec<u8>, kind: u8, value: usize| {
+        out.push(kind);
+        out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
+        out.extend_from_slice(b"\r\n");
+    };
+    let args = args.into_iter();
+    write_header(out, b'*', args.clone().count());
+    for arg in args {
+        write_header(out, b'$', arg.len());
+        out.reserve(arg.len() + 2);
+        out.extend_from_slice(arg);
+        out.extend_from_slice(b"\r\n");
     }
 }

@@ -17,10 +17,13 @@ use super::connection::{self, Connection};
 use crate::{
     command::{Client, Engine},
     config::Config,
+    keyspace::Conditions,
 };
 
 /// The pause after a failure to accept, which mostly means that file descriptors have run out.
 const RETRY_DELAY: Duration = Duration::from_millis(100);
+/// Clients wait out a load of less than this at start-up, rather than get LOADING, as with Redis.
+const QUICK_LOAD_BYTES: u64 = 2 << 20;
 
 pub async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
@@ -35,7 +38,18 @@ pub async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) 
     }
 }
 
-pub async fn run(listener: TcpListener, engine: Arc<Engine>, loops: Arc<[Handle]>) {
+/// The event loops that connections run on.
+pub struct Loops {
+    pub clients: Vec<Handle>,
+    pub replicas: Handle,
+}
+
+pub async fn run(listener: TcpListener, engine: Arc<Engine>, loops: Arc<Loops>) {
+    while engine.keyspace.conditions.get().contains(Conditions::LOADING)
+        && engine.persistence.progress.done.load(Ordering::Relaxed) < QUICK_LOAD_BYTES
+    {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
     loop {
         let (stream, peer) = next_connection(&listener).await;
         let config = engine.settings.current();
@@ -65,7 +79,7 @@ fn hand_over(
     peer: SocketAddr,
     config: &Config,
     engine: &Arc<Engine>,
-    loops: &[Handle],
+    loops: &Loops,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
     if config.tcp_keepalive_seconds > 0 {
@@ -73,11 +87,13 @@ fn hand_over(
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(idle))?;
     }
     let earlier = engine.connections.accepted.fetch_add(1, Ordering::Relaxed);
-    let index = earlier as usize % loops.len();
+    let index = earlier as usize % loops.clients.len();
     let client = Client::new(engine, earlier + 1, (peer, stream.local_addr()?), index);
     let stream = stream.into_std()?;
-    let _entered = loops[index].enter();
-    tokio::spawn(Connection::new(stream.try_into()?, engine.clone(), client).serve());
+    let _entered = loops.clients[index].enter();
+    tokio::spawn(
+        Connection::new(stream.try_into()?, engine.clone(), client).serve(loops.replicas.clone()),
+    );
     Ok(())
 }
 

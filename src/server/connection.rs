@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, IoSlice},
+    pin::pin,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
@@ -11,10 +12,12 @@ use smallvec::SmallVec;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
+    runtime::Handle,
 };
 
 use crate::{
-    command::{Client, Engine},
+    command::{Client, Engine, Sequel, Wait},
+    replication::SyncRequest,
     resp::{Parser, ProtocolError, Reply},
 };
 
@@ -52,20 +55,66 @@ impl Connection {
         }
     }
 
-    pub async fn serve(mut self) {
-        if let Err(error) = self.converse().await {
+    /// A client that turns out to be a replica moves to the loop `replicas`.
+    pub async fn serve(mut self, replicas: Handle) {
+        let request = self.converse().await.unwrap_or_else(|error| {
             tracing::debug!("lost a client: {error}");
-        }
-        self.engine.release(&mut self.client).await;
-        self.engine.connections.open.fetch_sub(1, Ordering::Relaxed);
-        close(self.stream).await;
+            None
+        });
+        let Self { stream, engine, mut client, input, .. } = self;
+        engine.release(&mut client).await;
+        let Some(request) = request else {
+            engine.connections.open.fetch_sub(1, Ordering::Relaxed);
+            return close(stream).await;
+        };
+        let (stream, feeder) = (stream.into_std(), engine.clone());
+        let feed =
+            async move { feeder.replication.feed(stream?.try_into()?, input, request).await };
+        let _ = replicas.spawn(feed).await;
+        engine.connections.open.fetch_sub(1, Ordering::Relaxed);
     }
 
-    async fn converse(&mut self) -> io::Result<()> {
-        while !self.client.is_closing && self.read().await? > 0 {
+    async fn converse(&mut self) -> io::Result<Option<SyncRequest>> {
+        loop {
             self.run_requests().await?;
+            self.settle().await;
+            match self.client.sequel.take() {
+                None if self.read().await? > 0 => {}
+                None | Some(Sequel::Close) => return self.finish_writing().await.map(|()| None),
+                Some(Sequel::Wait(wait)) => Box::pin(self.wait(wait)).await?,
+                Some(Sequel::Feed(request)) => {
+                    return self.finish_writing().await.map(|()| Some(request));
+                }
+            }
         }
-        self.finish_writing().await
+    }
+
+    /// No reply leaves before the log has the writes that it answers.
+    #[inline]
+    async fn settle(&mut self) {
+        if let receipt @ 1.. = std::mem::take(&mut self.client.receipt.log) {
+            Box::pin(self.engine.persistence.log.settle(receipt)).await;
+        }
+    }
+
+    /// Earlier replies go out meanwhile, and later requests wait their turn.
+    async fn wait(&mut self, wait: Wait) -> io::Result<()> {
+        let (engine, needs_client) = (self.engine.clone(), wait.needs_client());
+        let mut answer = pin!(wait.finish(&engine));
+        let mut is_open = true;
+        let answer = loop {
+            let has_room = self.input.len() <= self.client.limits(&engine).max_request_bytes;
+            tokio::select! {
+                biased;
+                answer = &mut answer => break answer,
+                len = self.read(), if is_open && has_room => is_open = len.is_ok_and(|len| len > 0),
+            }
+            if !is_open && needs_client {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        };
+        answer.give(&mut self.client, &mut self.reply);
+        Ok(())
     }
 
     /// Sends pending replies while it waits for more input. A client may well send a whole
@@ -95,7 +144,7 @@ impl Connection {
 
     async fn run_requests(&mut self) -> io::Result<()> {
         self.client.pace.resume();
-        while !self.client.is_closing {
+        while self.client.sequel.is_none() {
             let request = match self.parser.parse(&self.input, self.client.limits(&self.engine)) {
                 Ok(Some(request)) => request,
                 Ok(None) => break,
@@ -112,7 +161,10 @@ impl Connection {
             }
             self.input.advance(len);
             if self.client.pace.is_turn_over() {
-                self.write_some()?;
+                // With writes to settle, the whole batch shares one wait for the log.
+                if self.client.receipt.log == 0 {
+                    self.write_some()?;
+                }
                 self.client.pace.yield_turn().await;
             }
         }
@@ -126,7 +178,7 @@ impl Connection {
         );
         self.reply.error(format_args!("ERR Protocol error: {error}"));
         self.client.stats.error_replies.add(1);
-        self.client.is_closing = true;
+        self.client.sequel = Some(Sequel::Close);
     }
 
     /// Sends what the socket takes without waiting.

@@ -13,7 +13,9 @@ use metrics_exporter_prometheus::{
 
 use crate::{
     command::{Engine, TABLE},
-    keyspace::ShardReport,
+    keyspace::{Conditions, ShardReport},
+    persistence::Activity,
+    replication::LinkState,
     stats::{BUCKET_MICROS, CommandStats, Counter, Latency, Stats, resident_bytes},
 };
 
@@ -27,13 +29,18 @@ pub async fn render(engine: &Engine) -> String {
         record_clients(engine);
         record_shards(&shards);
         record_commands(&engine.stats);
+        record_memory(engine);
+        record_persistence(engine, shards.iter().map(|shard| shard.counters.changes).sum());
+        record_replication(engine);
     });
     let mut page = recorder.handle().render();
 
     let latencies: Vec<_> =
         TABLE.rows().map(|row| (row, engine.stats.latency(row.index))).collect();
-    let scans =
-        latencies.iter().filter(|(row, _)| row.is_scan()).map(|(row, latency)| (row.name, latency));
+    let scans = latencies
+        .iter()
+        .filter(|(row, _)| row.is_scan())
+        .map(|(row, latency)| (vec![Label::new("command", row.name)], latency));
     write_histogram(
         &mut page,
         "keysweep_scan_duration_seconds",
@@ -43,12 +50,19 @@ pub async fn render(engine: &Engine) -> String {
     let called = latencies
         .iter()
         .filter(|(_, latency)| latency.calls() > 0)
-        .map(|(row, latency)| (row.name, latency));
+        .map(|(row, latency)| (vec![Label::new("command", row.name)], latency));
     write_histogram(
         &mut page,
         "keysweep_command_duration_seconds",
         "Time taken by a command.",
         called,
+    );
+    let syncs = [(Vec::new(), &engine.persistence.log.report().sync_latency)];
+    write_histogram(
+        &mut page,
+        "keysweep_aof_sync_duration_seconds",
+        "Time taken to sync the log.",
+        syncs.into_iter(),
     );
     page
 }
@@ -90,7 +104,13 @@ fn record_shards(shards: &[ShardReport]) {
     set_counter("keysweep_keyspace_hits_total", "Reads that found their key.", &[], total.counters.hits);
     set_counter("keysweep_keyspace_misses_total", "Reads that found no key.", &[], total.counters.misses);
     set_counter("keysweep_expired_keys_total", "Keys deleted after their deadline.", &[], total.counters.expired_keys);
-    set_gauge("keysweep_memory_used_bytes", "Memory taken by keys, values and their tables.", &[], total.tables.bytes);
+    set_counter("keysweep_evicted_keys_total", "Keys deleted to stay within maxmemory.", &[], total.counters.evicted_keys);
+}
+
+#[rustfmt::skip]
+fn record_memory(engine: &Engine) {
+    set_gauge("keysweep_memory_used_bytes", "Memory taken by keys, values and their tables.", &[], engine.keyspace.used_memory());
+    set_gauge("keysweep_memory_limit_bytes", "The setting maxmemory.", &[], engine.settings.current().memory.limit);
     if let Some(resident) = resident_bytes() {
         set_gauge("keysweep_memory_resident_bytes", "Memory of the process that is in RAM.", &[], resident);
     }
@@ -115,17 +135,61 @@ fn record_commands(stats: &Stats) {
     }
 }
 
+#[rustfmt::skip]
+fn record_persistence(engine: &Engine, changes: u64) {
+    let (report, log) = (engine.persistence.report(), engine.persistence.log.report());
+    let is_loading = engine.keyspace.conditions.get().contains(Conditions::LOADING);
+    let gauges = [
+        ("keysweep_loading", "1 while data is being loaded.", is_loading.into()),
+        ("keysweep_last_save_timestamp_seconds", "When the last save ended, or the server started.", report.last_save.0 as usize / 1000),
+        ("keysweep_unsaved_changes", "Changes to keys since the last save.", changes.saturating_sub(report.changes_saved) as usize),
+        ("keysweep_aof_size_bytes", "Size of the log's files.", log.bytes as usize),
+        ("keysweep_aof_failing", "1 while the log cannot be written or synced.", log.error.is_some().into()),
+    ];
+    gauges.into_iter().for_each(|(name, help, value)| set_gauge(name, help, &[], value));
+    for (job, attempts, activity) in [("save", report.saves, Activity::Saving), ("rewrite", report.rewrites, Activity::Rewriting)] {
+        let labels = [Label::new("kind", job)];
+        set_gauge("keysweep_snapshot_running", "1 while one is being written.", &labels, (report.running == Some(activity)).into());
+        set_counter("keysweep_snapshots_total", "Saves and rewrites that succeeded.", &labels, attempts.successes);
+        set_counter("keysweep_snapshot_failures_total", "Saves and rewrites that failed.", &labels, attempts.failures);
+        describe_gauge!("keysweep_snapshot_last_duration_seconds", "Time taken by the last.");
+        gauge!("keysweep_snapshot_last_duration_seconds", labels.iter()).set(attempts.last_duration.unwrap_or_default());
+    }
+}
+
+#[rustfmt::skip]
+fn record_replication(engine: &Engine) {
+    let (replication, offset) = (&engine.replication, engine.keyspace.journal().stream_report().offset());
+    let (link, mut replicas) = (replication.link().map(|link| link.status()), replication.replicas.report());
+    replicas.retain(|replica| replica.is_online());
+    let lag_bytes = replicas.iter().map(|replica| offset.saturating_sub(replica.offset)).max();
+    let lag_seconds = replicas.iter().map(|replica| replica.lag_seconds).max();
+    let is_up = link.as_ref().is_some_and(|link| link.state == LinkState::Connected);
+    let gauges = [
+        ("keysweep_replica", "1 on a replica.", link.is_some().into()),
+        ("keysweep_primary_link_up", "1 on a replica that is following its primary.", is_up.into()),
+        ("keysweep_replication_offset_bytes", "Length of the replication stream.", offset),
+        ("keysweep_online_replicas", "Replicas that are following this server.", replicas.len() as u64),
+        ("keysweep_replica_lag_bytes", "The most that one of them has not acknowledged.", lag_bytes.unwrap_or(0)),
+        ("keysweep_replica_lag_seconds", "The longest that one of them has been silent.", lag_seconds.unwrap_or(0)),
+    ];
+    gauges.into_iter().for_each(|(name, help, value)| set_gauge(name, help, &[], value as usize));
+    for (kind, count) in [("full", &replication.syncs.full), ("partial", &replication.syncs.partial)] {
+        set_counter("keysweep_replica_syncs_total", "Syncs served to replicas.", &[Label::new("kind", kind)], count.load(Ordering::Relaxed));
+    }
+}
+
 /// The recorder takes a histogram only sample by sample, so these are written from their buckets.
 fn write_histogram<'a>(
     page: &mut String,
     name: &'static str,
     help: &str,
-    series: impl Iterator<Item = (&'static str, &'a Latency)>,
+    series: impl Iterator<Item = (Vec<Label>, &'a Latency)>,
 ) {
     write_help_line(page, name, None, None, help);
     write_type_line(page, name, None, None, "histogram");
-    for (command, latency) in series {
-        let key = metrics::Key::from_parts(name, vec![Label::new("command", command)]);
+    for (labels, latency) in series {
+        let key = metrics::Key::from_parts(name, labels);
         let labels = LabelSet::from_key_and_global(&key, &Default::default());
         let bounds = BUCKET_MICROS
             .iter()

@@ -16,9 +16,10 @@ use worker::Worker;
 
 use crate::{
     clock::{Clock, SystemClock},
-    command::Engine,
+    command::{Engine, Replay, ShutdownOptions},
     config::Config,
     keyspace::{Keyspace, Layout},
+    persistence,
     position::Seed,
 };
 
@@ -60,8 +61,14 @@ impl Builder {
         Self { clock, ..self }
     }
 
-    /// Starts to serve, on threads of its own.
+    /// Starts to serve, on threads of its own, and returns once the data in `dir` has loaded.
     pub fn start(self) -> Result<Server, StartError> {
+        let server = self.launch()?;
+        server.load().map(|()| server)
+    }
+
+    /// Clients get LOADING until [`Server::load`] is done.
+    fn launch(self) -> Result<Server, StartError> {
         let mut config = self.config;
         let listeners = match self.listener {
             Some(listener) => vec![listen::adopt(listener, |port| config.port = port)?],
@@ -95,10 +102,18 @@ fn new_keyspace(config: &Config, clock: Arc<dyn Clock>) -> io::Result<Keyspace> 
     Keyspace::new(Layout::new(config.shards, config.databases), seed, clock)
 }
 
-/// A running server. Dropping it closes every connection and waits for its threads to end.
+/// A running server.
+///
+/// Dropping it is like `SHUTDOWN NOW FORCE`: it saves if there are `save` rules, closes every
+/// connection, and waits for its threads to end.
 pub struct Server {
-    /// They stop in order, so that nothing is accepted for a loop that has ended.
-    _workers: Vec<Worker>,
+    /// Accepts, and serves the metrics page, even while the other loops are busy. The fields stop
+    /// in order, so that nothing is accepted for a loop that has ended.
+    front: Worker,
+    /// Follows a primary.
+    link: Worker,
+    _loops: Vec<Worker>,
+    _persistence: persistence::Threads,
     engine: Arc<Engine>,
 }
 
@@ -113,28 +128,61 @@ impl Server {
         listeners: Vec<TcpListener>,
         metrics_listeners: Vec<TcpListener>,
     ) -> io::Result<Self> {
-        let mut loops = Vec::new();
+        let start = |name: &str| Worker::start(name.to_owned(), engine.shutdown.done());
+        let mut workers = Vec::new();
         for shard in engine.keyspace.layout().all_shards().iter() {
-            let worker = Worker::start(format!("loop-{}", shard.get()))?;
+            let worker = start(&format!("loop-{}", shard.get()))?;
             worker.handle().spawn(upkeep::run(engine.clone(), shard));
-            loops.push(worker);
+            workers.push(worker);
         }
-        // Accepting and the metrics page stay responsive while a loop is busy.
-        let front = Worker::start("front".to_owned())?;
-        let handles: Arc<[_]> = loops.iter().map(|worker| worker.handle().clone()).collect();
+        workers[0].handle().spawn(upkeep::enforce_memory_limit(engine.clone()));
+        let (replicas, feeder) = (start("replicas")?, engine.clone());
+        replicas.handle().spawn(async move { feeder.replication.keep_up().await });
+        let clients = workers.iter().map(|worker| worker.handle().clone()).collect();
+        let loops = Arc::new(accept::Loops { clients, replicas: replicas.handle().clone() });
+        workers.push(replicas);
+
+        let front = start("front")?;
         let runtime = front.handle().clone();
         let _entered = runtime.enter();
         for listener in listeners {
-            runtime.spawn(accept::run(listener.try_into()?, engine.clone(), handles.clone()));
+            runtime.spawn(accept::run(listener.try_into()?, engine.clone(), loops.clone()));
         }
         for listener in metrics_listeners {
             runtime.spawn(exporter::run(listener.try_into()?, engine.clone()));
         }
-        Ok(Self { _workers: std::iter::once(front).chain(loops).collect(), engine: engine.clone() })
+        let _persistence = engine.persistence.start_threads()?;
+        Ok(Self {
+            front,
+            link: start("link")?,
+            _loops: workers,
+            _persistence,
+            engine: engine.clone(),
+        })
     }
 
-    /// Stops, and leaves the data for the end of the process to free, which is far quicker.
-    fn exit(self) {
-        std::mem::forget(self.engine);
+    fn load(&self) -> Result<(), StartError> {
+        let (engine, mut replay) = (self.engine.clone(), Replay::new(self.engine.clone()));
+        let opened = engine.persistence.open(&mut replay);
+        opened.map_err(io::Error::other).map_err(StartError::about("cannot open the data"))?;
+        self.link.handle().spawn(async move { engine.replication.follow(&mut replay).await });
+        Ok(())
+    }
+
+    /// Waits for a shutdown, and leaves the data for the end of the process to free, which is far
+    /// quicker.
+    fn exit_when_done(self) {
+        self.front.run(self.engine.shutdown.done());
+        std::mem::forget(self.engine.clone());
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let (engine, options) = (
+            self.engine.clone(),
+            ShutdownOptions { save: None, skips_replicas: true, is_forced: true },
+        );
+        self.front.run(async move { _ = engine.shut_down(options).await });
     }
 }

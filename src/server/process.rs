@@ -13,7 +13,11 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::fmt::writer::BoxMakeWriter;
 
 use super::{Server, StartError};
-use crate::config::{Config, LogLevel};
+use crate::{
+    command::ShutdownOptions,
+    config::{Config, LogLevel},
+    keyspace::Conditions,
+};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const USAGE: &str = "\
@@ -28,7 +32,7 @@ Settings, with their defaults:
 
 /// Does all that `keysweep-server` does with `args`, which do not include the program's name.
 ///
-/// It sets the process's log subscriber and signal handlers, and returns on SIGINT or SIGTERM.
+/// It sets the process's log subscriber and signal handlers, and returns after a shutdown.
 pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     let args: Vec<OsString> = args.into_iter().collect();
     let asks = |short: &str, long: &str| {
@@ -53,22 +57,39 @@ fn print(text: &str) -> Result<(), Box<dyn Error>> {
     }
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
+fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
     let config = Config::from_args(args)?;
     start_logging(&config)?;
+    let (port, shards) = (config.port, config.shards);
+    let server = Server::builder(config).launch()?;
+    handle_signals(&server)?;
+    match server.load() {
+        Ok(()) => tracing::info!(version = VERSION, port, shards, "Ready to accept connections"),
+        Err(_) if server.engine.keyspace.conditions.get().contains(Conditions::STOPPING) => {}
+        Err(error) => return Err(error.into()),
+    }
+    server.exit_when_done();
+    Ok(())
+}
+
+fn handle_signals(server: &Server) -> io::Result<()> {
+    /// With a handler for this, a file that reaches its size limit gives an error like a full disk.
+    const SIGXFSZ: SignalKind = SignalKind::from_raw(25);
+
+    let (_entered, engine) = (server.front.handle().enter(), server.engine.clone());
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-
-    let (port, shards) = (config.port, config.shards);
-    let server = Server::builder(config).start()?;
-    tracing::info!(version = VERSION, port, shards, "Ready to accept connections");
-    let name = tokio::select! {
-        _ = interrupt.recv() => "SIGINT",
-        _ = terminate.recv() => "SIGTERM",
-    };
-    tracing::info!("Received {name}, shutting down");
-    server.exit();
+    drop(signal(SIGXFSZ)?);
+    tokio::spawn(async move {
+        loop {
+            let name = tokio::select! {
+                _ = interrupt.recv() => "SIGINT",
+                _ = terminate.recv() => "SIGTERM",
+            };
+            tracing::info!("Received {name}, shutting down");
+            engine.shut_down(ShutdownOptions::default()).await;
+        }
+    });
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! The background work on a shard: deleting expired keys, and finishing rehashes.
+//! The background work on the keys: deleting expired ones, finishing rehashes, and evicting.
 
 use std::{
     sync::Arc,
@@ -15,8 +15,7 @@ const CLIENT_TIME_DIVISOR: u32 = 2;
 
 pub async fn run(engine: Arc<Engine>, shard: ShardIndex) {
     loop {
-        let interval = Duration::from_secs(1) / engine.settings.current().hz;
-        tokio::time::sleep(interval).await;
+        next_round(&engine).await;
         let mut turn = MIN_TURN;
         while work_for(turn, &engine, shard).await {
             let yielded = Instant::now();
@@ -30,11 +29,23 @@ pub async fn run(engine: Arc<Engine>, shard: ShardIndex) {
 async fn work_for(turn: Duration, engine: &Engine, shard: ShardIndex) -> bool {
     let started = Instant::now();
     while started.elapsed() < turn {
-        let mut access = engine.keyspace.lock(shard.into()).await;
-        let now = access.now();
-        if !access.shard_mut(shard).upkeep(now) {
+        if !engine.keyspace.lock(shard.into()).await.upkeep(shard) {
             return false;
         }
     }
     true
+}
+
+/// Writes make room for themselves. This is for when the limit is lowered and none come.
+pub async fn enforce_memory_limit(engine: Arc<Engine>) {
+    loop {
+        next_round(&engine).await;
+        if engine.keyspace.is_over(engine.settings.current().memory.limit) {
+            engine.make_room(&mut fastrand::Rng::new()).await;
+        }
+    }
+}
+
+async fn next_round(engine: &Engine) {
+    tokio::time::sleep(Duration::from_secs(1) / engine.settings.current().hz).await;
 }

@@ -1,6 +1,6 @@
 //! A thread that runs one event loop.
 
-use std::{io, thread};
+use std::{io, sync::mpsc, thread};
 
 use tokio::{runtime, sync::oneshot};
 
@@ -12,17 +12,33 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn start(name: String) -> io::Result<Self> {
+    /// The loop also ends by itself, with `end`.
+    pub fn start(name: String, end: impl Future<Output = ()> + Send + 'static) -> io::Result<Self> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
         let handle = runtime.handle().clone();
         let (stop, stopped) = oneshot::channel();
-        let thread =
-            thread::Builder::new().name(name).spawn(move || _ = runtime.block_on(stopped))?;
+        let run = async {
+            tokio::select! {
+                _ = stopped => {}
+                () = end => {}
+            }
+        };
+        let thread = thread::Builder::new().name(name).spawn(move || runtime.block_on(run))?;
         Ok(Self { handle, running: Some((stop, thread)) })
     }
 
     pub fn handle(&self) -> &runtime::Handle {
         &self.handle
+    }
+
+    /// Blocks until the task is done, or the loop has ended.
+    pub fn run(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let (running, ended) = mpsc::channel::<()>();
+        self.handle.spawn(async move {
+            let _running = running;
+            task.await;
+        });
+        let _ = ended.recv();
     }
 }
 

@@ -1,6 +1,6 @@
 //! Lists.
 
-use std::{collections::VecDeque, ops::Range};
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use either::Either;
 
@@ -18,8 +18,8 @@ pub enum End {
 
 #[derive(Clone)]
 pub struct List {
-    /// None is empty.
-    pieces: VecDeque<Pack>,
+    /// None is empty. A copy of the list shares them, until one of the two changes a piece.
+    pieces: VecDeque<Arc<Pack>>,
     len: usize,
     bytes: usize,
 }
@@ -32,7 +32,10 @@ impl Default for List {
 
 impl HeapSize for List {
     fn heap_size(&self) -> usize {
-        self.pieces.capacity() * size_of::<Pack>() + self.bytes
+        let shared_piece = size_of::<Pack>() + 2 * size_of::<usize>();
+        self.pieces.capacity() * size_of::<Arc<Pack>>()
+            + self.pieces.len() * shared_piece
+            + self.bytes
     }
 }
 
@@ -61,7 +64,7 @@ impl List {
     /// All items, starting at one end.
     pub fn iter(&self, from: End) -> impl Iterator<Item = &[u8]> {
         match from {
-            End::Front => Either::Left(self.pieces.iter().flat_map(Pack::iter)),
+            End::Front => Either::Left(self.pieces.iter().flat_map(|piece| piece.iter())),
             End::Back => {
                 Either::Right(self.pieces.iter().rev().flat_map(|piece| piece.iter().reversed()))
             }
@@ -71,7 +74,7 @@ impl List {
     /// `range` lies within the list.
     pub fn range(&self, range: Range<usize>) -> impl Iterator<Item = &[u8]> {
         let (piece, index) = self.locate(range.start);
-        self.pieces.range(piece..).flat_map(Pack::iter).skip(index).take(range.len())
+        self.pieces.range(piece..).flat_map(|piece| piece.iter()).skip(index).take(range.len())
     }
 
     pub fn outermost(&self, end: End) -> Option<&[u8]> {
@@ -84,17 +87,17 @@ impl List {
 
     pub fn push(&mut self, end: End, item: &[u8], limits: &CompactLimits) {
         let has_room =
-            |piece: &Pack| fits_one_piece(piece.len() + 1, piece.end() + item.len(), limits);
+            |piece: &Arc<Pack>| fits_one_piece(piece.len() + 1, piece.end() + item.len(), limits);
         match end {
             End::Front => {
                 if !self.pieces.front().is_some_and(has_room) {
-                    self.pieces.push_front(Pack::default());
+                    self.pieces.push_front(Arc::default());
                 }
                 self.edit(0, |piece| piece.insert(0, item));
             }
             End::Back => {
                 if !self.pieces.back().is_some_and(has_room) {
-                    self.pieces.push_back(Pack::default());
+                    self.pieces.push_back(Arc::default());
                 }
                 self.edit(self.pieces.len() - 1, |piece| piece.push(item));
             }
@@ -162,18 +165,12 @@ impl List {
                 break;
             }
             let at = if from == End::Front { step } else { piece_count - 1 - step };
-            self.edit(at, |piece| {
-                let equal = piece.with_offsets().filter(|(_, other)| *other == item);
-                let offsets: Vec<usize> = equal.map(|(offset, _)| offset).collect();
-                let kept =
-                    if from == End::Front { offsets.len().saturating_sub(wanted) } else { 0 };
-                offsets
-                    .iter()
-                    .rev()
-                    .skip(kept)
-                    .take(wanted)
-                    .for_each(|&offset| piece.remove(offset, 1));
-            });
+            let equal = self.pieces[at].with_offsets().filter(|(_, other)| *other == item);
+            let offsets: Vec<usize> = equal.map(|(offset, _)| offset).collect();
+            let kept = if from == End::Front { offsets.len().saturating_sub(wanted) } else { 0 };
+            for &offset in offsets.iter().rev().skip(kept).take(wanted) {
+                self.edit(at, |piece| piece.remove(offset, 1));
+            }
         }
         if self.len < former_len {
             self.merge_small_pieces(limits);
@@ -200,7 +197,7 @@ impl List {
     }
 
     fn edit(&mut self, at: usize, change: impl FnOnce(&mut Pack)) {
-        let piece = &mut self.pieces[at];
+        let piece = Arc::make_mut(&mut self.pieces[at]);
         self.len -= piece.len();
         self.bytes -= piece.end();
         change(piece);
@@ -209,10 +206,10 @@ impl List {
     }
 
     fn split_while_too_large(&mut self, at: usize, limits: &CompactLimits) {
-        let piece = &mut self.pieces[at];
+        let piece = Arc::make_mut(&mut self.pieces[at]);
         if piece.len() > 1 && !fits_one_piece(piece.len(), piece.end(), limits) {
             let back = piece.split_off(piece.len() / 2);
-            self.pieces.insert(at + 1, back);
+            self.pieces.insert(at + 1, back.into());
             self.split_while_too_large(at + 1, limits);
             self.split_while_too_large(at, limits);
         }
@@ -224,7 +221,7 @@ impl List {
         pieces.dedup_by(|next, kept| {
             let fits = fits_one_piece(kept.len() + next.len(), kept.end() + next.end(), limits);
             if fits {
-                kept.append(next);
+                Arc::make_mut(kept).append(next);
             }
             fits
         });

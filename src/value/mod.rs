@@ -1,5 +1,6 @@
 //! What a key can hold. Nothing here knows of keys, time or replies.
 
+mod frozen;
 mod hash;
 mod list;
 mod member_table;
@@ -12,6 +13,7 @@ mod tests;
 
 use bytes::Bytes;
 
+pub use frozen::Frozen;
 pub use hash::Hash;
 pub use list::{End, List};
 pub use member_table::MemberTable;

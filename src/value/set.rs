@@ -24,7 +24,7 @@ pub enum Name<'a> {
 }
 
 impl Name<'_> {
-    fn print(integer: &i64) -> Self {
+    pub fn print(integer: &i64) -> Self {
         Self::Printed(itoa::Buffer::new().format(*integer).as_bytes().into())
     }
 }

@@ -4,11 +4,19 @@
 mod atomicity;
 mod clients;
 mod connections;
+mod crashes;
+mod cursor_journey;
+mod disk_faults;
+mod eviction;
 mod expiry;
+mod log;
 mod metrics;
+mod peers;
 mod process;
+mod replication;
 mod scan;
 mod scan_under_writes;
+mod snapshots;
 #[path = "../support/mod.rs"]
 mod support;
 mod transcripts;

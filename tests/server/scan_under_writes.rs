@@ -11,7 +11,7 @@ use std::{
 
 use fastrand::Rng;
 
-use crate::support::{Client, Embedded, wait_until};
+use crate::support::{Client, Embedded, SetOnDrop, wait_until};
 
 const STAYING: usize = 1500;
 const MAX_IN_FLUX: usize = 6000;
@@ -52,15 +52,6 @@ impl Subject {
         client.load((0..500).map(|id| format!("SET {}dead{id} v PX 1", self.prefix)));
         server.advance_clock(2);
         server
-    }
-}
-
-/// Tells the writers to stop, also when the scan fails.
-struct StopOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for StopOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
     }
 }
 
@@ -120,7 +111,7 @@ fn check(subject: Subject, shard_counts: [usize; 2]) {
     let servers = shard_counts.map(|shards| subject.start_server(shards));
     let (batches, stop) = (&AtomicUsize::new(0), &AtomicBool::new(false));
     thread::scope(|scope| {
-        let _stop = StopOnDrop(stop);
+        let _stop = SetOnDrop(stop);
         for (seed, server) in (1..).zip(&servers) {
             scope.spawn(move || write(subject, server, seed, batches, stop));
         }

@@ -7,7 +7,7 @@
 
 use std::{collections::BTreeSet, fs, path::PathBuf};
 
-use crate::support::{Client, Embedded, Process, Value};
+use crate::support::{Client, Embedded, Process, Value, path_from};
 
 fn files(folder: &str) -> Vec<PathBuf> {
     let entries = fs::read_dir(format!("tests/transcripts/{folder}")).unwrap();
@@ -51,7 +51,8 @@ fn the_transcripts_hold_with_one_shard_and_with_several() {
 #[test]
 fn every_command_is_in_a_transcript() {
     /// Their replies differ from run to run, or end the connection. Other tests have them.
-    const ELSEWHERE: [&str; 3] = ["info", "quit", "time"];
+    const ELSEWHERE: [&str; 7] =
+        ["bgrewriteaof", "info", "lastsave", "psync", "quit", "sync", "time"];
 
     let paths = [files("redis"), files("keysweep")].concat();
     let text: String = paths.iter().map(|path| fs::read_to_string(path).unwrap()).collect();
@@ -73,7 +74,7 @@ fn the_manual_lists_every_command() {
 }
 
 fn redis_8() -> Process {
-    Process::start(&std::env::var("REDIS_8_SERVER").expect("REDIS_8_SERVER is not set"), "")
+    Process::start(&path_from("REDIS_8_SERVER"), "")
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::{
     net::TcpStream,
 };
 
-use super::{PATIENCE, Value};
+use super::{PATIENCE, Value, wait_until};
 
 pub struct Client(BufReader<TcpStream>);
 
@@ -42,6 +42,14 @@ impl Client {
 
     pub fn try_receive(&mut self) -> io::Result<Value> {
         Value::read(&mut self.0)
+    }
+
+    /// It does not wait.
+    pub fn has_reply(&mut self) -> bool {
+        self.socket().set_nonblocking(true).unwrap();
+        let has_reply = self.0.fill_buf().is_ok();
+        self.socket().set_nonblocking(false).unwrap();
+        has_reply
     }
 
     /// Waits for the server to close the connection or to send more.
@@ -116,6 +124,35 @@ impl Client {
         let text = self.call("INFO").text();
         let value = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
         value.unwrap_or_default().to_owned()
+    }
+
+    #[track_caller]
+    pub fn wait_for_info(&mut self, field: &str, value: &str) {
+        wait_until(&format!("{field} is {value}"), || self.info(field) == value);
+    }
+
+    /// Waits until no save or rewrite is running or due.
+    pub fn wait_for_jobs(&mut self) {
+        let jobs = ["rdb_bgsave_in_progress", "aof_rewrite_in_progress", "aof_rewrite_scheduled"];
+        wait_until("the jobs are done", || {
+            let info = self.call("INFO persistence").text();
+            jobs.iter().all(|job| info.contains(&format!("{job}:0")))
+        });
+    }
+
+    /// Waits until this replica has all that `primary` has written.
+    pub fn catch_up_with(&mut self, primary: &mut Self) {
+        let fields = ["master_replid", "master_repl_offset"];
+        wait_until("the replica has caught up", || {
+            self.info("master_link_status") == "up"
+                && fields.map(|field| self.info(field)) == fields.map(|field| primary.info(field))
+        });
+    }
+
+    #[track_caller]
+    pub fn check_error(&mut self, line: impl AsRef<str>, start: &str) {
+        let reply = self.call(&line);
+        assert!(reply.to_string().starts_with(&format!("-{start}")), "{}: {reply}", line.as_ref());
     }
 
     #[track_caller]

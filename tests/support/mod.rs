@@ -4,18 +4,23 @@
 #![allow(dead_code, unused_imports)]
 
 mod client;
+mod data;
 mod embedded;
 mod process;
+mod proxy;
 mod value;
 
 use std::{
+    sync::atomic::{AtomicBool, Ordering},
     thread,
     time::{Duration, Instant},
 };
 
 pub use client::{Client, encode};
-pub use embedded::Embedded;
-pub use process::{Process, free_port, run};
+pub use data::{assert_same_data, contents, write_at_random};
+pub use embedded::{Embedded, metric};
+pub use process::{Process, free_port, path_from, run};
+pub use proxy::Proxy;
 pub use value::Value;
 
 /// How long anything may take before a test gives up.
@@ -27,5 +32,19 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     while !condition() {
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(2));
+    }
+}
+
+/// Splits settings, in which `''` is the empty word.
+fn words(settings: &str) -> impl Iterator<Item = &str> {
+    settings.split_whitespace().map(|word| word.trim_matches('\''))
+}
+
+/// Tells other threads to stop, also when the test fails.
+pub struct SetOnDrop<'a>(pub &'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
     }
 }

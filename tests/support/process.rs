@@ -12,7 +12,7 @@ use std::{
 
 use tempfile::{NamedTempFile, TempDir};
 
-use super::{Client, wait_until};
+use super::{Client, wait_until, words};
 
 /// A port that nothing listens on. It lies below the range from which the system picks ports, and
 /// this process never gives it twice, so it stays free while a server restarts.
@@ -42,6 +42,11 @@ pub fn run(command: &mut Command, input: &[u8]) -> String {
     text
 }
 
+/// The path that `.ci/run` has put in a variable.
+pub fn path_from(variable: &str) -> String {
+    std::env::var(variable).unwrap_or_else(|_| panic!("{variable} is not set"))
+}
+
 /// A server that is killed when this is dropped.
 pub struct Process {
     pub port: u16,
@@ -63,7 +68,7 @@ impl Process {
     }
 
     #[track_caller]
-    pub fn start_in(dir: &Path, program: &str, settings: &str) -> Self {
+    pub fn start_in(dir: impl AsRef<Path>, program: &str, settings: &str) -> Self {
         let mut process = Self::spawn(dir, program, settings);
         wait_until("the server answers", || {
             assert!(process.child.try_wait().unwrap().is_none(), "it exited:\n{}", process.log());
@@ -73,8 +78,7 @@ impl Process {
         process
     }
 
-    /// In `settings`, `''` is the empty word.
-    pub fn spawn(dir: &Path, program: &str, settings: &str) -> Self {
+    pub fn spawn(dir: impl AsRef<Path>, program: &str, settings: &str) -> Self {
         let (port, log) = (free_port(), NamedTempFile::new().unwrap());
         let output = || File::options().append(true).open(&log).unwrap();
         let mut command = Command::new(program);
@@ -82,7 +86,7 @@ impl Process {
         if program == Self::KEYSWEEP && !settings.contains("--metrics-port") {
             command.args(["--metrics-port", "0"]);
         }
-        command.args(settings.split_whitespace().map(|word| word.trim_matches('\'')));
+        command.args(words(settings));
         let child = command.stdout(output()).stderr(output()).spawn();
         let child = child.unwrap_or_else(|error| panic!("cannot run {program}: {error}"));
         Self { port, child, log, own_dir: None }
@@ -105,6 +109,12 @@ impl Process {
         run(Command::new("sh").args(["-c", &format!("kill -s {name} {}", self.id())]), b"");
     }
 
+    /// Sends SIGKILL, and waits for the end.
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+
     #[track_caller]
     pub fn wait(&mut self) -> ExitStatus {
         wait_until("the server exits", || self.child.try_wait().unwrap().is_some());
@@ -114,8 +124,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        self.kill();
         if thread::panicking() {
             println!("the log of the server on port {}:\n{}", self.port, self.log());
         }

@@ -11,7 +11,7 @@ pub fn commands() -> Vec<Command> {
     vec![Command::container("config").subcommands([
         Command::new("config|get", -3, get).with(Flags::ADMIN | SESSION)
             .about("<pattern> [<pattern> ...]", "Return the settings whose names match."),
-        Command::new("config|set", -4, set).with(Flags::ADMIN | SESSION)
+        Command::new("config|set", -4, set).with(Flags::ADMIN | SESSION).scope(Scope::All)
             .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
             .about("<name> <value> [<name> <value> ...]", "Change all of these settings, or on an error none."),
         Command::help("config|help"),
@@ -40,7 +40,7 @@ fn get(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 
 fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let pairs = args.skip(2).pairs().ok_or(Error::Syntax)?;
-    cx.engine.settings.update(|config| {
+    cx.change_settings(|config| {
         let mut changed = Vec::new();
         for (name, value) in pairs {
             let setting = Setting::find(name).ok_or_else(|| {
@@ -62,7 +62,7 @@ fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
             })?;
             changed.push(setting.name);
         }
-        Result::Ok(())
+        Ok(())
     })?;
     cx.reply.ok();
     Ok(())

@@ -3,7 +3,12 @@
 use subtle::ConstantTimeEq;
 
 use super::{info::REDIS_VERSION, prelude::*};
-use crate::{keyspace::DbIndex, number::parse_integer, resp::Protocol};
+use crate::{
+    command::Sequel,
+    keyspace::{Conditions, DbIndex},
+    number::parse_integer,
+    resp::Protocol,
+};
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
@@ -75,11 +80,12 @@ fn hello(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         cx.client.name = name;
     }
     cx.reply.protocol = protocol;
-    write_greeting(cx.reply, cx.client.id);
+    let is_replica = cx.db.conditions().contains(Conditions::REPLICA);
+    write_greeting(cx.reply, cx.client.id, if is_replica { "replica" } else { "master" });
     Ok(())
 }
 
-fn write_greeting(reply: &mut Reply, id: u64) {
+fn write_greeting(reply: &mut Reply, id: u64, role: &str) {
     reply.map(7);
     reply.field("server").bulk("redis");
     reply.field("version").bulk(REDIS_VERSION);
@@ -87,7 +93,7 @@ fn write_greeting(reply: &mut Reply, id: u64) {
     reply.field("proto").integer(version.into());
     reply.field("id").integer(id as i64);
     reply.field("mode").bulk("standalone");
-    reply.field("role").bulk("master");
+    reply.field("role").bulk(role);
     reply.field("modules").array(0);
 }
 
@@ -115,7 +121,7 @@ fn authenticate(cx: &mut Context<'_>, user: &[u8], password: &[u8]) -> Result {
 }
 
 fn quit(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    cx.client.is_closing = true;
+    cx.client.sequel = Some(Sequel::Close);
     cx.reply.ok();
     Ok(())
 }

@@ -1,12 +1,15 @@
 //! Setting and reading deadlines.
 
 use super::prelude::*;
-use crate::{clock::Timestamp, keyspace::KeyEntry};
+use crate::{
+    clock::Timestamp,
+    keyspace::{Access, KeyEntry},
+};
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
-    let setter = |name, run| Command::write(name, -3, run).with(FAST).key(1, UPDATE);
-    let getter = |name, run| Command::read(name, 2, run).with(FAST).key(1, READ);
+    let setter = |name, run| Command::write(name, -3, run).with(FAST).key(1, UPDATE).effect(effects::deadline);
+    let getter = |name, run| Command::read(name, 2, run).with(FAST).key(1, READ).peeks();
     in_category(Categories::KEYSPACE, [
         setter("expire", |cx, args| expire(cx, args, TimeArg::SECONDS)),
         setter("pexpire", |cx, args| expire(cx, args, TimeArg::MILLIS)),
@@ -49,12 +52,12 @@ impl TimeArg {
     }
 }
 
-/// A deadline that has come deletes the key.
-pub fn expire_at(entry: KeyEntry<'_, '_>, deadline: Timestamp, now: Timestamp) {
-    if deadline <= now {
-        entry.remove();
+/// Gives a key a deadline, or deletes it if that has passed.
+pub fn expire_at(db: &mut Access<'_>, key: &[u8], deadline: Timestamp) {
+    if db.has_passed(deadline) {
+        db.entry(key).remove();
     } else {
-        entry.set_deadline(Some(deadline));
+        db.entry(key).set_deadline(Some(deadline));
     }
 }
 
@@ -114,7 +117,7 @@ fn expire(cx: &mut Context<'_>, args: Args<'_>, unit: TimeArg) -> Result {
     let entry = cx.db.entry(&args[1]);
     let applies = entry.exists() && conditions.allow(entry.deadline(), deadline);
     if applies {
-        expire_at(entry, deadline, now);
+        expire_at(&mut cx.db, &args[1], deadline);
     }
     cx.reply.flag(applies);
     Ok(())

@@ -17,7 +17,7 @@ pub fn commands() -> Vec<Command> {
         Command::write("hmset", -4, hmset).with(GROWS | FAST).key(1, UPDATE),
         Command::write("hsetnx", 4, hsetnx).with(GROWS | FAST).key(1, INSERT),
         Command::write("hincrby", 4, hincrby).with(GROWS | FAST).key(1, READ_UPDATE),
-        Command::write("hincrbyfloat", 4, hincrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE),
+        Command::write("hincrbyfloat", 4, hincrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE).effect(effects::field),
         Command::write("hdel", -3, |cx, args| remove_each(cx, args, Hash::remove)).with(FAST).key(1, DELETE),
         Command::read("hget", 3, hget).with(FAST).key(1, READ),
         Command::read("hmget", -3, hmget).with(FAST).key(1, READ),

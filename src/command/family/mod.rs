@@ -3,14 +3,17 @@
 mod collection;
 mod config;
 mod connection;
+mod dump;
 mod expiry;
 mod generic;
 mod hash;
 mod info;
 mod introspection;
 mod list;
+mod persistence;
 mod prelude;
 mod random;
+mod replication;
 mod scan;
 mod set;
 mod sorted_set;
@@ -23,12 +26,15 @@ pub fn all() -> Vec<Command> {
     let families = [
         config::commands,
         connection::commands,
+        dump::commands,
         expiry::commands,
         generic::commands,
         hash::commands,
         info::commands,
         introspection::commands,
         list::commands,
+        persistence::commands,
+        replication::commands,
         scan::commands,
         set::commands,
         sorted_set::commands,

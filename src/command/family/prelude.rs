@@ -1,6 +1,6 @@
 //! What nearly every family needs.
 
-pub(in crate::command) use crate::command::options;
+pub(in crate::command) use crate::command::{effects, options};
 pub use crate::{
     command::{
         context::Context,

@@ -10,6 +10,9 @@ use crate::{
     value::{Rules, Sample, Set},
 };
 
+/// Older versions of Redis refuse a command with very many arguments.
+const MAX_MEMBERS_PER_EFFECT: usize = 1024;
+
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     let combiner = |name, run| Command::read(name, -2, run).keys(1, READ).tips(UNORDERED);
@@ -78,6 +81,9 @@ fn spop(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         Outcome::changed_if(!members.is_empty(), members)
     })?;
     let popped = popped.unwrap_or_default();
+    for members in popped.chunks(MAX_MEMBERS_PER_EFFECT) {
+        cx.record([b"SREM", &args[1]].into_iter().chain(members.iter().map(Vec::as_slice)));
+    }
     if count.is_some() {
         cx.reply.set(popped.len());
         popped.iter().for_each(|member| cx.reply.bulk(member));

@@ -19,13 +19,15 @@ pub fn commands() -> Vec<Command> {
         Command::read("strlen", 2, strlen).with(FAST).key(1, INSPECT),
         Command::read("getrange", 4, getrange).key(1, READ),
         Command::read("substr", 4, getrange).key(1, READ),
-        Command::write("set", -3, set).with(GROWS).key(1, READ_UPDATE),
+        Command::write("set", -3, set).with(GROWS).key(1, READ_UPDATE).effect(effects::set),
         Command::write("setnx", 3, setnx).with(GROWS | FAST).key(1, CREATE),
-        Command::write("setex", 4, |cx, args| setex(cx, args, TimeArg::SECONDS)).with(GROWS).key(1, OVERWRITE),
-        Command::write("psetex", 4, |cx, args| setex(cx, args, TimeArg::MILLIS)).with(GROWS).key(1, OVERWRITE),
+        Command::write("setex", 4, |cx, args| setex(cx, args, TimeArg::SECONDS)).with(GROWS).key(1, OVERWRITE)
+            .effect(effects::string),
+        Command::write("psetex", 4, |cx, args| setex(cx, args, TimeArg::MILLIS)).with(GROWS).key(1, OVERWRITE)
+            .effect(effects::string),
         Command::write("getset", 3, getset).with(GROWS | FAST).key(1, READ_UPDATE),
         Command::write("getdel", 2, getdel).with(FAST).key(1, READ_DELETE),
-        Command::write("getex", -2, getex).with(FAST).key(1, READ_UPDATE),
+        Command::write("getex", -2, getex).with(FAST).key(1, READ_UPDATE).effect(effects::deadline),
         Command::write("mset", -3, mset).with(GROWS).keys_with_values(1, OVERWRITE)
             .tips(&["request_policy:multi_shard", "response_policy:all_succeeded"]),
         Command::write("msetnx", -3, msetnx).with(GROWS).keys_with_values(1, CREATE),
@@ -35,7 +37,7 @@ pub fn commands() -> Vec<Command> {
         Command::write("decr", 2, |cx, args| add(cx, &args[1], -1)).with(GROWS | FAST).key(1, READ_UPDATE),
         Command::write("incrby", 3, incrby).with(GROWS | FAST).key(1, READ_UPDATE),
         Command::write("decrby", 3, decrby).with(GROWS | FAST).key(1, READ_UPDATE),
-        Command::write("incrbyfloat", 3, incrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE),
+        Command::write("incrbyfloat", 3, incrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE).effect(effects::string),
     ])
 }
 
@@ -130,7 +132,7 @@ fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     if let Some(Lifetime::Until(unit, text)) = lifetime {
         deadline = Some(positive_deadline(cx, unit, text)?);
     }
-    let is_past = deadline.is_some_and(|deadline| deadline <= cx.db.now());
+    let is_past = deadline.is_some_and(|deadline| cx.db.has_passed(deadline));
 
     let mut entry = cx.db.entry(&args[1]);
     let applies = must_exist.is_none_or(|wanted| wanted == entry.exists());
@@ -199,8 +201,8 @@ fn getex(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         None | Some(Lifetime::Keep) => {}
         Some(Lifetime::Forever) => _ = expiry::make_persistent(cx.db.entry(&args[1])),
         Some(Lifetime::Until(unit, text)) => {
-            let (deadline, now) = (positive_deadline(cx, unit, text)?, cx.db.now());
-            expiry::expire_at(cx.db.entry(&args[1]), deadline, now);
+            let deadline = positive_deadline(cx, unit, text)?;
+            expiry::expire_at(&mut cx.db, &args[1], deadline);
         }
     }
     Ok(())
@@ -224,13 +226,14 @@ fn msetnx(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 }
 
 fn append(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let max_bytes = cx.max_string_bytes();
     let entry = cx.db.entry(&args[1]);
     let Some(len) = entry.string()?.map(<[u8]>::len) else {
         entry.set_string(&args[2], None);
         cx.reply.count(args[2].len());
         return Ok(());
     };
-    check_length(len, &args[2], cx.client.config.max_bulk_bytes)?;
+    check_length(len, &args[2], max_bytes)?;
     cx.reply.count(entry.edit_string(|text| write_at(text, len, &args[2]))?);
     Ok(())
 }
@@ -238,13 +241,14 @@ fn append(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 fn setrange(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let offset = usize::try_from(options::integer(&args[2])?)
         .map_err(|_| Error::other("offset is out of range"))?;
+    let max_bytes = cx.max_string_bytes();
     let entry = cx.db.entry(&args[1]);
     let len = entry.string()?.map_or(0, <[u8]>::len);
     if args[3].is_empty() {
         cx.reply.count(len);
         return Ok(());
     }
-    check_length(offset, &args[3], cx.client.config.max_bulk_bytes)?;
+    check_length(offset, &args[3], max_bytes)?;
     cx.reply.count(entry.edit_string(|text| write_at(text, offset, &args[3]))?);
     Ok(())
 }

@@ -8,9 +8,9 @@ pub fn commands() -> Vec<Command> {
     let control = SESSION | FAST | Flags::ALLOW_BUSY;
     in_category(Categories::TRANSACTION, [
         Command::new("multi", 1, multi).with(control).never_queued(),
-        Command::new("exec", 1, exec).with(SESSION | Flags::SKIP_SLOWLOG).scope(Scope::Transaction).never_queued(),
+        Command::new("exec", 1, exec).with(SESSION | Flags::SKIP_SLOWLOG).scope(Scope::Transaction).peeks().never_queued(),
         Command::new("discard", 1, discard).with(control).scope(Scope::Watched).never_queued(),
-        Command::new("watch", -2, watch).with(control).keys(1, INSPECT).never_queued(),
+        Command::new("watch", -2, watch).with(control).keys(1, INSPECT).peeks().never_queued(),
         Command::new("unwatch", 1, unwatch).with(control).scope(Scope::Watched),
     ])
 }

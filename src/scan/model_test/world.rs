@@ -206,12 +206,7 @@ impl World {
 
     fn run_some_upkeep(&mut self) {
         let mut access = lock_all(&self.keyspace);
-        let now = access.now();
-        self.keyspace
-            .layout()
-            .all_shards()
-            .iter()
-            .for_each(|shard| _ = access.shard_mut(shard).upkeep(now));
+        self.keyspace.layout().all_shards().iter().for_each(|shard| _ = access.upkeep(shard));
     }
 
     /// Loads the same entries afresh, as a restart would. A small collection becomes compact.

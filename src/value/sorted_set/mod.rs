@@ -72,6 +72,13 @@ impl SortedSet {
         }
     }
 
+    pub(super) fn table_mut(&mut self) -> Option<&mut MemberTable> {
+        match &mut self.0 {
+            Encoding::Compact(_) => None,
+            Encoding::Large(large) => Some(&mut large.scores),
+        }
+    }
+
     pub fn score(&self, member: &[u8]) -> Option<f64> {
         match &self.0 {
             Encoding::Compact(leaf) => {

@@ -1,5 +1,7 @@
 //! INFO.
 
+mod durability;
+
 use std::{
     fmt::{Display, Write},
     sync::atomic::Ordering,
@@ -26,9 +28,9 @@ const SECTIONS: &[Section] = &[
     ("Server", server),
     ("Clients", clients),
     ("Memory", memory),
-    ("Persistence", persistence),
+    ("Persistence", durability::persistence),
     ("Stats", stats),
-    ("Replication", replication),
+    ("Replication", durability::replication),
     ("Commandstats", commandstats),
     ("Cluster", |_, text| text.field("cluster_enabled", 0)),
     ("Keyspace", keyspace),
@@ -42,6 +44,10 @@ struct Text(String);
 impl Text {
     fn field(&mut self, name: impl Display, value: impl Display) {
         let _ = write!(self.0, "{name}:{value}\r\n");
+    }
+
+    fn flag(&mut self, name: &str, value: bool) {
+        self.field(name, u8::from(value));
     }
 
     fn bytes(&mut self, name: &str, bytes: usize) {
@@ -58,6 +64,8 @@ fn info(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let asks =
         |word: &str| args.skip(1).iter().any(|arg| arg.eq_ignore_ascii_case(word.as_bytes()));
     let (all, default) = (asks("all") || asks("everything"), args.len() == 1 || asks("default"));
+    // This brings the total that the sections read up to date.
+    cx.db.used_memory();
     let mut text = Text::default();
     for (title, write) in SECTIONS {
         if all || asks(title) || (default && !OPTIONAL_SECTIONS.contains(title)) {
@@ -102,18 +110,12 @@ fn clients(cx: &Context<'_>, text: &mut Text) {
 }
 
 fn memory(cx: &Context<'_>, text: &mut Text) {
-    text.bytes("used_memory", cx.db.total_report().tables.bytes);
+    text.bytes("used_memory", cx.engine.keyspace.used_memory());
     if let Some(resident) = resident_bytes() {
         text.bytes("used_memory_rss", resident);
     }
-    text.bytes("maxmemory", 0);
-    text.field("maxmemory_policy", "noeviction");
-}
-
-fn persistence(_: &Context<'_>, text: &mut Text) {
-    text.field("loading", 0);
-    text.field("rdb_bgsave_in_progress", 0);
-    text.field("aof_enabled", 0);
+    text.bytes("maxmemory", cx.client.config.memory.limit);
+    text.field("maxmemory_policy", cx.client.config.memory.policy.name());
 }
 
 fn stats(cx: &Context<'_>, text: &mut Text) {
@@ -125,16 +127,15 @@ fn stats(cx: &Context<'_>, text: &mut Text) {
     text.field("total_net_input_bytes", stats.sum(|stats| &stats.bytes_read));
     text.field("total_net_output_bytes", stats.sum(|stats| &stats.bytes_written));
     text.field("rejected_connections", connections.rejected.load(Ordering::Relaxed));
+    let syncs = &cx.engine.replication.syncs;
+    text.field("sync_full", syncs.full.load(Ordering::Relaxed));
+    text.field("sync_partial_ok", syncs.partial.load(Ordering::Relaxed));
+    text.field("sync_partial_err", syncs.partial_refused.load(Ordering::Relaxed));
     text.field("expired_keys", counters.expired_keys);
-    text.field("evicted_keys", 0);
+    text.field("evicted_keys", counters.evicted_keys);
     text.field("keyspace_hits", counters.hits);
     text.field("keyspace_misses", counters.misses);
     text.field("total_error_replies", stats.sum(|stats| &stats.error_replies));
-}
-
-fn replication(_: &Context<'_>, text: &mut Text) {
-    text.field("role", "master");
-    text.field("connected_slaves", 0);
 }
 
 fn commandstats(cx: &Context<'_>, text: &mut Text) {

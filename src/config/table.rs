@@ -1,35 +1,16 @@
 //! The table of settings. Start-up, CONFIG and `--help` all read it.
 
+use std::ffi::OsStr;
+
 use super::{
-    BindAddress, Config, DEFAULT_METRICS_PORT, LogLevel, MAX_SHARDS,
+    BindAddress, Config, DEFAULT_METRICS_PORT, EvictionPolicy, LogLevel, MAX_SHARDS, SyncPolicy,
+    groups::{
+        get_buffer_limits, get_primary, get_save_rules, set_buffer_limits, set_primary,
+        set_save_rules,
+    },
     parse::{self, YES_NO},
+    setting::{Kind, Otherwise, Setting},
 };
-
-type Getter = fn(&Config) -> Vec<u8>;
-type Setter = fn(&mut Config, &[u8]) -> Result<(), String>;
-
-pub struct Setting {
-    pub name: &'static str,
-    /// Its name in older versions of Redis.
-    pub alias: Option<&'static str>,
-    pub summary: &'static str,
-    pub(super) takes_several_words: bool,
-    kind: Kind,
-}
-
-enum Kind {
-    /// CONFIG SET can change it.
-    Live(Getter, Setter),
-    AtStart(Getter, Setter),
-    /// A feature of Redis that Keysweep lacks. Clients read it, and get what is true.
-    Fixed(&'static str, Otherwise),
-}
-
-/// What becomes of another value for a fixed setting at start-up.
-enum Otherwise {
-    Warn,
-    Refuse,
-}
 
 /// A kind of setting that stores one field.
 macro_rules! field {
@@ -45,23 +26,24 @@ macro_rules! field {
             |config, text| parse::$number(text, $range).map(|value| config.$($field).+ = value),
         )
     };
-    ($kind:ident, $field:ident, bytes) => {
+    ($kind:ident, $($field:ident).+, bytes) => {
         Kind::$kind(
-            |config| config.$field.clone(),
+            |config| config.$($field).+.clone(),
             |config, text| {
-                config.$field = text.to_vec();
+                config.$($field).+ = text.to_vec();
                 Ok(())
             },
         )
     };
-    ($kind:ident, $field:ident, $path:ident) => {
+    ($kind:ident, $($field:ident).+, $path:ident) => {
         Kind::$kind(
-            |config| config.$field.as_os_str().as_encoded_bytes().to_vec(),
-            |config, text| parse::$path(text).map(|value| config.$field = value),
+            |config| <_ as AsRef<OsStr>>::as_ref(&config.$($field).+).as_encoded_bytes().to_vec(),
+            |config, text| parse::$path(text).map(|value| config.$($field).+ = value),
         )
     };
 }
 
+const MAX_SECONDS: u64 = i32::MAX as u64;
 const MAX_SIZE: usize = isize::MAX as usize;
 const LOG_LEVELS: &[(&str, LogLevel)] = &[
     ("debug", LogLevel::Debug),
@@ -120,73 +102,73 @@ pub static SETTINGS: &[Setting] = &[
     Setting::new("list-max-listpack-size", "most items in a piece of a list; -1 to -5: 4 to 64 KiB",
         field!(Live, compact.list_size, integer(i32::MIN..=i32::MAX))).alias("list-max-ziplist-size"),
 
-    Setting::fixed("save", "", Otherwise::Warn).several_words(),
+    Setting::new("maxmemory", "most bytes of data; 0 is no limit", field!(Live, memory.limit, memory(0..=MAX_SIZE))),
+    Setting::new("maxmemory-policy", "which keys to evict at the limit",
+        field!(Live, memory.policy, choice(EvictionPolicy::NAMES))),
+    Setting::new("maxmemory-samples", "effort spent on choosing a key to evict",
+        field!(Live, memory.samples, integer(1..=64))),
+    Setting::new("lfu-log-factor", "how slowly a key's frequency rises",
+        field!(Live, memory.lfu_log_factor, integer(0..=i32::MAX as u32))),
+    Setting::new("lfu-decay-time", "idle minutes that take one off a frequency; 0 is never",
+        field!(Live, memory.lfu_decay_minutes, integer(0..=i32::MAX as u32))),
+
+    Setting::new("save", "pairs of seconds and changes after which to save; empty for never",
+        Kind::Accumulating(get_save_rules, set_save_rules)).several_words(),
+    Setting::new("dbfilename", "name of the snapshot", field!(AtStart, snapshots.file_name, file_name)),
+    Setting::new("stop-writes-on-bgsave-error", "refuse writes while saving fails",
+        field!(Live, snapshots.failure_stops_writes, choice(YES_NO))),
+    Setting::new("appendonly", "log every write", field!(Live, log.is_on, choice(YES_NO))),
+    Setting::new("appendfsync", "when to sync the log: always, everysec or no",
+        field!(Live, log.sync, choice(SyncPolicy::NAMES))),
+    Setting::new("appenddirname", "name of the log's folder", field!(AtStart, log.folder_name, file_name)),
+    Setting::new("appendfilename", "start of the names of the log's files", field!(AtStart, log.file_name, file_name)),
+    Setting::new("auto-aof-rewrite-percentage", "growth at which to rewrite the log; 0 is never",
+        field!(Live, log.rewrite_percentage, integer(0..=i32::MAX as u64))),
+    Setting::new("auto-aof-rewrite-min-size", "least size at which to rewrite it",
+        field!(Live, log.rewrite_min_bytes, memory(0..=MAX_SIZE))),
+    Setting::new("aof-load-truncated", "cut a torn tail off the log, rather than stop",
+        field!(Live, log.cuts_torn_tail, choice(YES_NO))),
+    Setting::new("shutdown-timeout", "seconds that a shutdown waits for replicas",
+        field!(Live, shutdown_timeout_seconds, integer(0..=MAX_SECONDS))),
+
+    Setting::new("replicaof", "host and port of a primary to follow",
+        Kind::AtStart(get_primary, set_primary)).alias("slaveof").several_words(),
+    Setting::new("masterauth", "password to give the primary", field!(Live, replication.password, bytes)),
+    Setting::new("masteruser", "user name to give the primary", field!(Live, replication.user, bytes)),
+    Setting::new("replica-serve-stale-data", "serve reads while the link to the primary is down",
+        field!(Live, replication.serves_stale_data, choice(YES_NO))).alias("slave-serve-stale-data"),
+    Setting::new("repl-backlog-size", "bytes of writes kept for replicas that reconnect",
+        field!(Live, replication.backlog_bytes, memory(1..=MAX_SIZE))),
+    Setting::new("repl-backlog-ttl", "seconds to keep them with no replica; 0 is forever",
+        field!(Live, replication.backlog_seconds, integer(0..=MAX_SECONDS))),
+    Setting::new("repl-timeout", "silent seconds after which a link is dropped",
+        field!(Live, replication.timeout_seconds, integer(1..=MAX_SECONDS))),
+    Setting::new("repl-ping-replica-period", "seconds between pings to replicas",
+        field!(Live, replication.ping_seconds, integer(1..=MAX_SECONDS))).alias("repl-ping-slave-period"),
+    Setting::new("min-replicas-to-write", "refuse writes with fewer replicas",
+        field!(Live, replication.min_replicas, integer(0..=i32::MAX as usize))).alias("min-slaves-to-write"),
+    Setting::new("min-replicas-max-lag", "silent seconds after which a replica does not count",
+        field!(Live, replication.max_lag_seconds, integer(0..=MAX_SECONDS))).alias("min-slaves-max-lag"),
+    Setting::new("client-output-buffer-limit", "replica <hard bytes> <soft bytes> <soft seconds>",
+        Kind::Live(get_buffer_limits, set_buffer_limits)).several_words(),
+
     Setting::fixed("timeout", "0", Otherwise::Warn),
+    Setting::fixed("rdbcompression", "no", Otherwise::Warn),
+    Setting::fixed("rdbchecksum", "yes", Otherwise::Warn),
+    Setting::fixed("aof-use-rdb-preamble", "yes", Otherwise::Warn),
+    Setting::fixed("repl-diskless-sync", "no", Otherwise::Warn),
     Setting::fixed("replica-read-only", "yes", Otherwise::Warn).alias("slave-read-only"),
-    Setting::fixed("maxmemory-policy", "noeviction", Otherwise::Warn),
-    Setting::fixed("maxmemory", "0", Otherwise::Refuse),
-    Setting::fixed("appendonly", "no", Otherwise::Refuse),
+    Setting::fixed("replica-ignore-maxmemory", "yes", Otherwise::Warn).alias("slave-ignore-maxmemory"),
     Setting::fixed("cluster-enabled", "no", Otherwise::Refuse),
     Setting::fixed("daemonize", "no", Otherwise::Refuse),
 ];
 
 impl Setting {
-    const fn new(name: &'static str, summary: &'static str, kind: Kind) -> Self {
-        Self { name, alias: None, summary, takes_several_words: false, kind }
-    }
-
-    const fn fixed(name: &'static str, value: &'static str, otherwise: Otherwise) -> Self {
-        Self::new(name, "", Kind::Fixed(value, otherwise))
-    }
-
-    const fn alias(self, alias: &'static str) -> Self {
-        Self { alias: Some(alias), ..self }
-    }
-
-    const fn several_words(self) -> Self {
-        Self { takes_several_words: true, ..self }
-    }
-
     pub fn find(name: &[u8]) -> Option<&'static Self> {
         let is_named = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
         SETTINGS
             .iter()
             .find(|setting| is_named(setting.name) || setting.alias.is_some_and(is_named))
-    }
-
-    pub fn is_fixed(&self) -> bool {
-        matches!(self.kind, Kind::Fixed(..))
-    }
-
-    pub fn get(&self, config: &Config) -> Vec<u8> {
-        match self.kind {
-            Kind::Live(get, _) | Kind::AtStart(get, _) => get(config),
-            Kind::Fixed(value, _) => value.into(),
-        }
-    }
-
-    /// Changes the setting of a running server.
-    pub fn set(&self, config: &mut Config, text: &[u8]) -> Result<(), String> {
-        match self.kind {
-            Kind::Live(_, set) => set(config, text),
-            Kind::AtStart(..) => Err("can't set immutable config".to_owned()),
-            Kind::Fixed(value, _) if text.eq_ignore_ascii_case(value.as_bytes()) => Ok(()),
-            Kind::Fixed(value, _) => Err(format!("only '{value}' is supported")),
-        }
-    }
-
-    pub(super) fn set_at_start(&self, config: &mut Config, text: &[u8]) -> Result<(), String> {
-        match self.kind {
-            Kind::AtStart(_, set) => set(config, text),
-            Kind::Live(..) | Kind::Fixed(_, Otherwise::Refuse) => self.set(config, text),
-            Kind::Fixed(_, Otherwise::Warn) => {
-                config.ignored.retain(|name| *name != self.name);
-                if self.set(config, text).is_err() {
-                    config.ignored.push(self.name);
-                }
-                Ok(())
-            }
-        }
     }
 }
 

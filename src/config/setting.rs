@@ -1,0 +1,94 @@
+//! A row of the table of settings.
+
+use super::Config;
+
+type Getter = fn(&Config) -> Vec<u8>;
+type Setter = fn(&mut Config, &[u8]) -> Result<(), String>;
+
+pub struct Setting {
+    pub name: &'static str,
+    /// Its name in older versions of Redis.
+    pub alias: Option<&'static str>,
+    pub summary: &'static str,
+    pub(super) takes_several_words: bool,
+    kind: Kind,
+}
+
+pub(super) enum Kind {
+    /// CONFIG SET can change it.
+    Live(Getter, Setter),
+    /// The same, and at start-up each line adds to those before it. An empty one starts afresh.
+    Accumulating(Getter, Setter),
+    AtStart(Getter, Setter),
+    /// A feature of Redis that Keysweep lacks. Clients read it, and get what is true.
+    Fixed(&'static str, Otherwise),
+}
+
+/// What becomes of another value for a fixed setting at start-up.
+pub(super) enum Otherwise {
+    Warn,
+    Refuse,
+}
+
+impl Setting {
+    pub(super) const fn new(name: &'static str, summary: &'static str, kind: Kind) -> Self {
+        Self { name, alias: None, summary, takes_several_words: false, kind }
+    }
+
+    pub(super) const fn fixed(
+        name: &'static str,
+        value: &'static str,
+        otherwise: Otherwise,
+    ) -> Self {
+        Self::new(name, "", Kind::Fixed(value, otherwise))
+    }
+
+    pub(super) const fn alias(self, alias: &'static str) -> Self {
+        Self { alias: Some(alias), ..self }
+    }
+
+    pub(super) const fn several_words(self) -> Self {
+        Self { takes_several_words: true, ..self }
+    }
+
+    pub fn is_fixed(&self) -> bool {
+        matches!(self.kind, Kind::Fixed(..))
+    }
+
+    pub fn get(&self, config: &Config) -> Vec<u8> {
+        match self.kind {
+            Kind::Live(get, _) | Kind::Accumulating(get, _) | Kind::AtStart(get, _) => get(config),
+            Kind::Fixed(value, _) => value.into(),
+        }
+    }
+
+    /// Changes the setting of a running server.
+    pub fn set(&self, config: &mut Config, text: &[u8]) -> Result<(), String> {
+        match self.kind {
+            Kind::Live(_, set) | Kind::Accumulating(_, set) => set(config, text),
+            Kind::AtStart(..) => Err("can't set immutable config".to_owned()),
+            Kind::Fixed(value, _) if text.eq_ignore_ascii_case(value.as_bytes()) => Ok(()),
+            Kind::Fixed(value, _) => Err(format!("only '{value}' is supported")),
+        }
+    }
+
+    pub(super) fn set_at_start(&self, config: &mut Config, text: &[u8]) -> Result<(), String> {
+        match self.kind {
+            Kind::AtStart(_, set) => set(config, text),
+            Kind::Accumulating(get, set) => {
+                let adds = !text.is_empty() && config.accumulating.contains(&self.name);
+                config.accumulating.push(self.name);
+                let earlier = if adds { get(config) } else { Vec::new() };
+                set(config, &[&earlier, text].join(&b' '))
+            }
+            Kind::Live(..) | Kind::Fixed(_, Otherwise::Refuse) => self.set(config, text),
+            Kind::Fixed(_, Otherwise::Warn) => {
+                config.ignored.retain(|name| *name != self.name);
+                if self.set(config, text).is_err() {
+                    config.ignored.push(self.name);
+                }
+                Ok(())
+            }
+        }
+    }
+}

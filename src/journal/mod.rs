@@ -1,0 +1,86 @@
+//! The one order of all writes, for the log and for replicas. Nothing here does I/O.
+//!
+//! A command or a transaction collects its [`Effects`], and commits them while it still holds its
+//! shards. So two writes that could have seen each other are in the order in which they ran.
+//!
+//! The journal's lock is the last that anyone takes, and is held only to copy bytes.
+
+mod backlog;
+mod effects;
+mod log;
+mod stream;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crossbeam::utils::CachePadded;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+pub use effects::Effects;
+use log::LogBuffer;
+pub use log::LogPart;
+use stream::Stream;
+pub use stream::{History, StreamReader};
+
+#[derive(Default)]
+pub struct Journal {
+    /// Whether there is a log or a backlog. It turns on only while every shard is locked.
+    is_on: AtomicBool,
+    state: CachePadded<Mutex<State>>,
+    stream_changed: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    log: LogBuffer,
+    stream: Stream,
+}
+
+/// How far the log and the replication stream must get to hold a client's writes.
+#[derive(Clone, Copy, Default)]
+pub struct Receipt {
+    /// It is 0 if they are not in the log.
+    pub log: u64,
+    pub stream: u64,
+}
+
+impl Journal {
+    #[inline]
+    pub fn is_on(&self) -> bool {
+        self.is_on.load(Ordering::Relaxed)
+    }
+
+    /// Takes the effects out of `effects`.
+    pub fn commit(&self, effects: &mut Effects) -> Receipt {
+        let mut state = self.state.lock();
+        let receipt = Receipt { log: state.log.add(effects), stream: state.stream.add(effects) };
+        self.wake_readers(state);
+        effects.clear();
+        receipt
+    }
+
+    pub fn record_deletion(&self, db: usize, name: &[u8]) {
+        if self.is_on() {
+            let mut effects = Effects::default();
+            effects.push(db, [b"UNLINK", name]);
+            self.commit(&mut effects);
+        }
+    }
+
+    /// For any change but the adding of bytes.
+    fn reconfigure<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
+        let mut state = self.state.lock();
+        let result = change(&mut state);
+        self.is_on.store(state.log.is_on() || state.stream.takes_effects(), Ordering::Relaxed);
+        self.wake_readers(state);
+        result
+    }
+
+    #[inline]
+    fn wake_readers(&self, mut state: parking_lot::MutexGuard<'_, State>) {
+        if std::mem::take(&mut state.stream.has_idle_reader) {
+            drop(state);
+            self.stream_changed.notify_waiters();
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! A shard's part in a snapshot: the keys as they were at one instant, while writes go on.
+//!
+//! At that instant every table is marked as pending from the first position. The snapshot's thread
+//! then walks each table in order of position, as a scan does. A write to a key that the walk has
+//! not reached first hands over the key as it is, and marks it as captured. A key that is created
+//! there is born with the mark. The walk passes over marked keys, and takes their marks off. So each
+//! key of that instant is handed over once, unchanged, and no other key is.
+//!
+//! A small value is encoded at once. A large one is frozen, and is encoded with no lock held.
+
+use std::mem;
+
+use super::{
+    DbIndex, Item, Shard,
+    item::CAPTURED,
+    layout::{Key, LocalSlot},
+    table::Table,
+    usage::Meter,
+};
+use crate::{
+    dict::Place,
+    rdb::{Encode, Metadata},
+    value::{Frozen, ValueRef},
+};
+
+/// Encoding more than this would hold the lock for too long.
+const MAX_ENCODED_VALUE_BYTES: usize = 8 * 1024;
+/// Encoded keys are kept in pieces of about this size, so that no large buffer is ever copied.
+const PIECE_BYTES: usize = 64 * 1024;
+/// One step of the walk covers about this many bytes of keys and values.
+const STEP_BYTES: usize = 32 * 1024;
+
+/// What is left to walk of a table.
+#[derive(Clone, Copy)]
+pub(super) struct Pending {
+    /// The database that the table was at the instant.
+    db: DbIndex,
+    from: (LocalSlot, u32),
+}
+
+impl Pending {
+    #[inline]
+    pub fn covers(self, key: Key<'_>) -> bool {
+        (key.slot, key.position.hash()) >= self.from
+    }
+}
+
+/// A part of a snapshot. The parts may be written in any order.
+pub enum Piece {
+    /// Whole records, starting with the choice of a database.
+    Encoded(Vec<u8>),
+    Frozen {
+        db: DbIndex,
+        name: Box<[u8]>,
+        metadata: Metadata,
+        value: Frozen,
+    },
+}
+
+#[derive(Default)]
+pub(super) struct Capture {
+    /// Tables that were flushed before the walk was done with them.
+    pub flushed: Vec<Table>,
+    pieces: Vec<Piece>,
+    encoded: Vec<u8>,
+    /// The database that `encoded` ends in.
+    selected: Option<DbIndex>,
+}
+
+impl Capture {
+    #[inline]
+    fn add(&mut self, db: DbIndex, item: &Item<'_>, meter: &Meter) {
+        let metadata = Metadata { deadline: item.deadline(), heat: meter.heat(item.usage()) };
+        if let ValueRef::Held(value) = item.value()
+            && item.size() > MAX_ENCODED_VALUE_BYTES
+            && let Some(value) = value.freeze()
+        {
+            return self.pieces.push(Piece::Frozen {
+                db,
+                name: item.name().into(),
+                metadata,
+                value,
+            });
+        }
+        if self.selected.replace(db) != Some(db) {
+            self.encoded.reserve(PIECE_BYTES.saturating_sub(self.encoded.len()));
+            self.encoded.put_select(db.get());
+        }
+        self.encoded.put_key(item.name(), metadata, item.value());
+        if self.encoded.len() > PIECE_BYTES - MAX_ENCODED_VALUE_BYTES {
+            self.seal();
+        }
+    }
+
+    fn seal(&mut self) {
+        if self.selected.take().is_some() {
+            self.pieces.push(Piece::Encoded(mem::take(&mut self.encoded)));
+        }
+    }
+
+    fn walk(&mut self, table: &mut Table, meter: &Meter) {
+        let mut budget = STEP_BYTES;
+        while budget > 0
+            && let Some(Pending { db, from: (slot, first) }) = table.pending
+        {
+            let next_slot = table.next_used(LocalSlot(slot.0 + 1));
+            next_slot.inspect(|&next| table.dict(next).prefetch_first_buckets());
+            let (mut last, mut met_marks, mut rest) = (first, false, next_slot.map(|it| (it, 0)));
+            for item in table.dict(slot).iter_from(first).map(Item) {
+                if budget == 0 && item.0.hash != last {
+                    rest = Some((slot, item.0.hash));
+                    break;
+                }
+                (last, budget) = (item.0.hash, budget.saturating_sub(item.size()));
+                if item.is_captured() {
+                    met_marks = true;
+                } else {
+                    self.add(db, &item, meter);
+                }
+            }
+            if met_marks {
+                table.clear_tag_bits(slot, first..=last, CAPTURED);
+            }
+            table.pending = rest.map(|from| Pending { db, from });
+        }
+    }
+}
+
+impl Shard {
+    /// The last capture must have been walked to its end.
+    pub(super) fn begin_capture(&mut self) {
+        for (db, table) in self.tables.iter_mut().enumerate() {
+            assert!(table.pending.is_none(), "one snapshot runs at a time");
+            let pending = Pending { db: DbIndex(db), from: (LocalSlot(0), 0) };
+            table.pending = (table.len() > 0).then_some(pending);
+        }
+    }
+
+    /// Walks on a little, and returns all that has been handed over. `None` is the end.
+    pub fn capture_more(&mut self) -> Option<Vec<Piece>> {
+        let capture = &mut self.capture;
+        if let Some(mut table) = capture.flushed.pop() {
+            capture.walk(&mut table, &self.meter);
+            self.dispose_of(table);
+        } else if let Some(table) = self.tables.iter_mut().find(|table| table.pending.is_some()) {
+            capture.walk(table, &self.meter);
+        } else if capture.pieces.is_empty() && capture.selected.is_none() {
+            return None;
+        }
+        self.capture.seal();
+        Some(mem::take(&mut self.capture.pieces))
+    }
+
+    /// Comes before every change to a stored key.
+    #[inline]
+    pub(super) fn preserve(&mut self, db: DbIndex, key: Key<'_>, place: Place) {
+        let table = &mut self.tables[db.0];
+        if let Some(pending) = table.pending.filter(|pending| pending.covers(key))
+            && let item = table.item(key.slot, place)
+            && !item.is_captured()
+        {
+            self.capture.add(pending.db, &item, &self.meter);
+            *table.inline_mut(key.slot, place).0 |= CAPTURED;
+        }
+    }
+}

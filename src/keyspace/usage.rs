@@ -1,0 +1,105 @@
+//! When a key was last used, and how often it is.
+
+use crate::{
+    clock::Timestamp,
+    config::{MemoryConfig, Ranking},
+    rdb::Heat,
+};
+
+/// The times wrap after 194 days, as Redis's do.
+const SECONDS_MASK: u32 = (1 << 24) - 1;
+/// A new key starts with this frequency, so that it is not the first to be evicted.
+const FIRST_FREQUENCY: u8 = 5;
+
+/// The second of the last use in 24 bits, and then a logarithmic count of uses.
+#[derive(Clone, Copy)]
+pub struct Usage(pub [u8; 4]);
+
+impl Usage {
+    #[inline]
+    fn new(second: u32, frequency: u8) -> Self {
+        let [a, b, c, _] = second.to_le_bytes();
+        Self([a, b, c, frequency])
+    }
+}
+
+/// Stamps and reads the usages in one shard. Its time is as coarse as upkeep's rounds, which spares
+/// each command a look at the clock, and never goes backwards.
+pub struct Meter {
+    pub config: MemoryConfig,
+    last_tick: Timestamp,
+    millis: u64,
+    rng: fastrand::Rng,
+}
+
+impl Meter {
+    pub fn new(now: Timestamp) -> Self {
+        Self {
+            config: MemoryConfig::default(),
+            last_tick: now,
+            millis: 0,
+            rng: fastrand::Rng::new(),
+        }
+    }
+
+    pub fn tick(&mut self, now: Timestamp) {
+        self.millis += u64::try_from(now.0 - self.last_tick.0).unwrap_or(0);
+        self.last_tick = now;
+    }
+
+    #[inline]
+    pub fn fresh(&self) -> Usage {
+        Usage::new(self.second(), FIRST_FREQUENCY)
+    }
+
+    #[inline]
+    pub fn after_use(&mut self, usage: Usage) -> Usage {
+        if self.config.policy.ranking() != Some(Ranking::Frequency) {
+            return Usage::new(self.second(), usage.0[3]);
+        }
+        let frequency = self.frequency(usage);
+        let odds = u64::from(frequency.saturating_sub(FIRST_FREQUENCY))
+            * u64::from(self.config.lfu_log_factor);
+        Usage::new(self.second(), frequency.saturating_add((self.rng.u64(..=odds) == 0).into()))
+    }
+
+    pub fn idle_seconds(&self, usage: Usage) -> u32 {
+        self.second().wrapping_sub(u32::from_le_bytes(usage.0)) & SECONDS_MASK
+    }
+
+    /// It loses one for each period of decay that has begun since the last use.
+    pub fn frequency(&self, usage: Usage) -> u8 {
+        let period = u64::from(self.config.lfu_decay_minutes) * 60;
+        // The offset keeps the time of a key that was loaded as idle from being negative.
+        let now = self.millis / 1000 + u64::from(SECONDS_MASK) * period;
+        let periods = |second: u64| second.checked_div(period).unwrap_or(0);
+        let lost = periods(now) - periods(now.saturating_sub(self.idle_seconds(usage).into()));
+        usage.0[3].saturating_sub(lost.try_into().unwrap_or(u8::MAX))
+    }
+
+    /// What a snapshot keeps: that which the policy goes by.
+    #[inline]
+    pub fn heat(&self, usage: Usage) -> Option<Heat> {
+        match self.config.policy.ranking()? {
+            Ranking::Recency => Some(Heat::IdleSeconds(self.idle_seconds(usage).into())),
+            Ranking::Frequency => Some(Heat::Frequency(self.frequency(usage))),
+            Ranking::Chance | Ranking::Deadline => None,
+        }
+    }
+
+    pub fn usage(&self, heat: Heat) -> Usage {
+        match heat {
+            Heat::Frequency(frequency) => Usage::new(self.second(), frequency),
+            Heat::IdleSeconds(idle) => {
+                // Half of the range is left for the key to grow older in.
+                let idle = idle.min((SECONDS_MASK / 2).into()) as u32;
+                Usage::new(self.second().wrapping_sub(idle), FIRST_FREQUENCY)
+            }
+        }
+    }
+
+    #[inline]
+    fn second(&self) -> u32 {
+        (self.millis / 1000) as u32
+    }
+}

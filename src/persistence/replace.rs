@@ -1,0 +1,88 @@
+//! Replacing all data with a primary's snapshot.
+
+use std::{
+    fs::File,
+    io::{self, Seek},
+    sync::atomic::{AtomicBool, Ordering},
+};
+
+use super::{
+    Activity, LoadError, Persistence,
+    load::{Loader, Mode},
+};
+use crate::{journal::History, keyspace::Conditions};
+
+const LABEL: &str = "the primary's snapshot";
+
+impl Persistence {
+    /// `file` is the stream `id` at `offset`. The present data stays if `file` cannot be loaded, or
+    /// if the link is cut first. `heartbeat` is called about every second.
+    pub fn replace_data(
+        &self,
+        mut file: &File,
+        (id, offset): (String, u64),
+        is_cut: &AtomicBool,
+        heartbeat: &dyn Fn(),
+    ) -> Result<(), LoadError> {
+        let (config, len) = (self.settings.current(), file.metadata()?.len());
+        let mut loader = Loader::new(&self.keyspace, &config, &self.progress, heartbeat);
+        let mut read = |mode| {
+            file.rewind()?;
+            loader.expect_bytes(len);
+            loader.snapshot(file, LABEL, mode)
+        };
+        let has_keys = self.keyspace.lock_all_blocking().total_report().tables.keys > 0;
+        if has_keys {
+            read(Mode::Check)?;
+        }
+
+        self.take_turn();
+        let result = self.begin_loading(is_cut).map_err(LoadError::from).and_then(|()| {
+            let _ = self.close_log();
+            let loaded = read(Mode::TakeSeed).map(|header| {
+                let db = header.history.map_or(0, |history| history.db);
+                self.keyspace.journal().set_history(Some(History { id, offset, db }));
+                self.update(|state| {
+                    state.report.save_is_scheduled |= !config.snapshots.rules.is_empty()
+                });
+            });
+            self.end_loading(loaded.is_ok());
+            loaded
+        });
+        self.end_activity();
+        result
+    }
+
+    /// Interrupts the running job, and keeps others from starting.
+    fn take_turn(&self) {
+        let mut state = self.state.lock();
+        state.is_yielding = true;
+        while state.report.running.is_some() {
+            // A shutdown's last save is left to finish.
+            if state.report.running != Some(Activity::Other) {
+                self.interrupt(&state);
+            }
+            self.state_changed.wait(&mut state);
+        }
+        (state.is_yielding, state.report.running) = (false, Some(Activity::Other));
+    }
+
+    fn begin_loading(&self, is_cut: &AtomicBool) -> io::Result<()> {
+        let mut access = self.keyspace.lock_all_blocking();
+        if is_cut.load(Ordering::Relaxed) || access.conditions().contains(Conditions::STOPPING) {
+            return Err(io::Error::other("the link was cut"));
+        }
+        self.keyspace.conditions.set(Conditions::LOADING, true);
+        self.keyspace.journal().set_history(None);
+        access.start_over(access.seed());
+        Ok(())
+    }
+
+    fn end_loading(&self, is_whole: bool) {
+        let mut access = self.keyspace.lock_all_blocking();
+        if !is_whole {
+            access.start_over(access.seed());
+        }
+        self.keyspace.conditions.set(Conditions::LOADING, false);
+    }
+}

@@ -1,0 +1,87 @@
+//! Start-up: finding the data, loading it, and getting the files ready for more.
+
+use std::{fs::File, time::Instant};
+
+use super::{
+    Executor, LoadError, Persistence,
+    files::{self, about, if_present},
+    load::{Header, Loader, Mode},
+    log::Manifest,
+};
+use crate::{config::Config, keyspace::Conditions};
+
+impl Persistence {
+    /// Nothing on disk changes unless all of the data has loaded.
+    pub fn open(&self, executor: &mut dyn Executor) -> Result<(), LoadError> {
+        let (started, config) = (Instant::now(), self.settings.current());
+        let saves = !config.snapshots.rules.is_empty();
+        if saves {
+            self.files.lock().claim_snapshot(&config)?;
+        }
+        if config.log.is_on {
+            self.files.lock().claim_log(&config)?;
+        }
+        let has_fixed_seed = !config.hash_seed.is_empty();
+        let noted_seed = if has_fixed_seed { None } else { files::read_seed(&config)? };
+        noted_seed.inspect(|&seed| self.keyspace.lock_all_blocking().start_over(seed));
+
+        let header = self.load_files(
+            &config,
+            executor,
+            if has_fixed_seed { Mode::KeepSeed } else { Mode::TakeSeed },
+        )?;
+        let seed = self.keyspace.seed();
+        if (saves || config.log.is_on) && !has_fixed_seed && noted_seed != Some(seed) {
+            files::write_seed(&config, seed)?;
+        }
+        // A replica that has left its primary's seed gets it back by a full sync.
+        let history = header.history.filter(|_| header.seed.is_none_or(|saved| saved == seed));
+        self.keyspace.journal().set_history(history);
+        if config.replication.primary.is_none() {
+            self.keyspace.journal().lead();
+            for shard in self.keyspace.layout().all_shards().iter() {
+                while self.keyspace.step(shard, |access| access.delete_some_expired(shard)) {}
+            }
+        }
+        if config.log.is_on && !self.state.lock().log_is_open {
+            self.run_rewrite()?;
+        }
+
+        let changes = self.count_changes();
+        self.update(|state| state.report.changes_saved = changes);
+        let keys = self.keyspace.lock_all_blocking().total_report().tables.keys;
+        tracing::info!(keys, took = ?started.elapsed(), "Loaded the data");
+        self.keyspace.conditions.set(Conditions::LOADING, false);
+        self.end_activity();
+        Ok(())
+    }
+
+    /// Loads the first there is of: the log, an old single-file log, and the snapshot.
+    fn load_files(
+        &self,
+        config: &Config,
+        executor: &mut dyn Executor,
+        mode: Mode,
+    ) -> Result<Header, LoadError> {
+        let mut loader = Loader::new(&self.keyspace, config, &self.progress, &|| ());
+        if config.log.is_on {
+            let (manifest, single) =
+                (Manifest::read(config)?, config.dir.join(&config.log.file_name));
+            let paths = manifest.paths();
+            if !paths.is_empty() {
+                loader.log(&paths, executor, mode)?;
+                self.reopen_log(manifest)?;
+                return Ok(Header::default());
+            }
+            if single.try_exists().map_err(about(&single))? {
+                return loader.log(&[single], executor, mode).map(|()| Header::default());
+            }
+        }
+        let path = files::snapshot_path(config);
+        let Some(file) = if_present(File::open(&path)).map_err(about(&path))? else {
+            return Ok(Header::default());
+        };
+        loader.expect_bytes(file.metadata()?.len());
+        loader.snapshot(&file, path.display(), mode)
+    }
+}

@@ -1,0 +1,195 @@
+//! Writing. Every collection is written as a count and its entries, which any reader takes.
+
+use super::{Heat, Metadata, VERSION, kind, opcode};
+use crate::{
+    number::parse_integer,
+    value::{End, Frozen, List, Value, ValueRef, decode_score},
+};
+
+/// Where encoded bytes go. One that can fail keeps its error for later.
+pub trait Sink {
+    fn put(&mut self, bytes: &[u8]);
+}
+
+impl Sink for Vec<u8> {
+    #[inline]
+    fn put(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+}
+
+/// The records of a file.
+pub trait Encode: Sink + Sized {
+    fn put_header(&mut self) {
+        self.put(format!("REDIS{VERSION:04}").as_bytes());
+    }
+
+    fn put_aux(&mut self, name: &str, value: impl ToString) {
+        self.put(&[opcode::AUX]);
+        put_string(self, name.as_bytes());
+        put_string(self, value.to_string().as_bytes());
+    }
+
+    /// The keys that follow are in this database. It may come again.
+    fn put_select(&mut self, db: usize) {
+        self.put(&[opcode::SELECT]);
+        put_len(self, db);
+    }
+
+    /// Lets Redis size the selected database's tables in advance.
+    fn put_sizes(&mut self, keys: usize, expiring_keys: usize) {
+        self.put(&[opcode::DATABASE_SIZES]);
+        put_len(self, keys);
+        put_len(self, expiring_keys);
+    }
+
+    #[inline]
+    fn put_key(&mut self, name: &[u8], metadata: Metadata, value: ValueRef<'_>) {
+        put_metadata(self, metadata);
+        put_value(self, Some(name), value);
+    }
+
+    fn put_frozen_key(&mut self, name: &[u8], metadata: Metadata, value: &Frozen) {
+        put_metadata(self, metadata);
+        let name = Some(name);
+        match value {
+            Frozen::String(text) => put_text(self, name, text),
+            Frozen::List(list) => put_list(self, name, list),
+            Frozen::Set(set) => put_set(self, name, set.len(), set.iter().map(|it| it.name)),
+            Frozen::SortedSet(set) => {
+                let members = set.iter().map(|member| (member.name, decode_score(member.value)));
+                put_sorted_set(self, name, set.len(), members);
+            }
+            Frozen::Hash(hash) => {
+                put_hash(self, name, hash.len(), hash.iter().map(|it| (it.name, it.value)));
+            }
+        }
+    }
+
+    /// The checksum of all that was written is to follow.
+    fn put_end(&mut self) {
+        self.put(&[opcode::END]);
+    }
+}
+
+impl<S: Sink> Encode for S {}
+
+#[inline]
+fn put_metadata(out: &mut impl Sink, metadata: Metadata) {
+    if let Some(deadline) = metadata.deadline {
+        out.put(&[opcode::DEADLINE_MILLIS]);
+        out.put(&deadline.0.to_le_bytes());
+    }
+    match metadata.heat {
+        None => {}
+        Some(Heat::Frequency(frequency)) => out.put(&[opcode::FREQUENCY, frequency]),
+        Some(Heat::IdleSeconds(seconds)) => {
+            out.put(&[opcode::IDLE_SECONDS]);
+            put_len(out, seconds as usize);
+        }
+    }
+}
+
+/// A file has the key's name between the kind and the value. DUMP has none.
+type Name<'a> = Option<&'a [u8]>;
+
+#[inline]
+pub(super) fn put_value(out: &mut impl Sink, name: Name<'_>, value: ValueRef<'_>) {
+    match value {
+        ValueRef::Inline(text) => put_text(out, name, text),
+        ValueRef::Held(Value::String(text)) => put_text(out, name, text),
+        ValueRef::Held(Value::List(list)) => put_list(out, name, list),
+        ValueRef::Held(Value::Set(set)) => put_set(out, name, set.len(), set.iter()),
+        ValueRef::Held(Value::SortedSet(set)) => put_sorted_set(out, name, set.len(), set.iter()),
+        ValueRef::Held(Value::Hash(hash)) => put_hash(out, name, hash.len(), hash.iter()),
+    }
+}
+
+#[inline]
+fn put_kind(out: &mut impl Sink, kind: u8, name: Name<'_>) {
+    out.put(&[kind]);
+    name.inspect(|name| put_string(out, name));
+}
+
+#[inline]
+fn put_text(out: &mut impl Sink, name: Name<'_>, text: &[u8]) {
+    put_kind(out, kind::STRING, name);
+    put_string(out, text);
+}
+
+fn put_list(out: &mut impl Sink, name: Name<'_>, list: &List) {
+    put_kind(out, kind::LIST, name);
+    put_len(out, list.len());
+    list.iter(End::Front).for_each(|item| put_string(out, item));
+}
+
+fn put_set(
+    out: &mut impl Sink,
+    name: Name<'_>,
+    len: usize,
+    members: impl Iterator<Item: AsRef<[u8]>>,
+) {
+    put_kind(out, kind::SET, name);
+    put_len(out, len);
+    members.for_each(|member| put_string(out, member.as_ref()));
+}
+
+fn put_sorted_set<'a>(
+    out: &mut impl Sink,
+    name: Name<'_>,
+    len: usize,
+    members: impl Iterator<Item = (&'a [u8], f64)>,
+) {
+    put_kind(out, kind::ZSET, name);
+    put_len(out, len);
+    for (member, score) in members {
+        put_string(out, member);
+        out.put(&score.to_le_bytes());
+    }
+}
+
+fn put_hash<'a>(
+    out: &mut impl Sink,
+    name: Name<'_>,
+    len: usize,
+    fields: impl Iterator<Item = (&'a [u8], &'a [u8])>,
+) {
+    put_kind(out, kind::HASH, name);
+    put_len(out, len);
+    for (field, value) in fields {
+        put_string(out, field);
+        put_string(out, value);
+    }
+}
+
+#[inline]
+fn put_len(out: &mut impl Sink, len: usize) {
+    if len < 1 << 6 {
+        out.put(&[len as u8]);
+    } else if len < 1 << 14 {
+        out.put(&(len as u16 | 0x4000).to_be_bytes());
+    } else if let Ok(len) = u32::try_from(len) {
+        out.put(&[0x80]);
+        out.put(&len.to_be_bytes());
+    } else {
+        out.put(&[0x81]);
+        out.put(&(len as u64).to_be_bytes());
+    }
+}
+
+/// A string that spells a small integer is written as that integer.
+#[inline]
+fn put_string(out: &mut impl Sink, text: &[u8]) {
+    const MAX_INTEGER_CHARS: usize = "-2147483648".len();
+    let integer = (text.len() <= MAX_INTEGER_CHARS).then(|| parse_integer(text)).flatten();
+    let Some(integer) = integer.and_then(|integer| i32::try_from(integer).ok()) else {
+        put_len(out, text.len());
+        return out.put(text);
+    };
+    let [a, b, c, d] = integer.to_le_bytes();
+    match integer {
+        -0x80..0x80 => out.put(&[0xC0, a]),
+        _ if i16::try_from(integer).is_ok() => out.put(&[0xC1, a, b]),
+        _ => out.put(&[0xC2, a, b, c, d]),
+    }
+}

@@ -1,0 +1,253 @@
+//! The replica's side: connect, sync, apply the stream, and start again when that ends.
+//!
+//! It has a thread to itself, which it blocks to load and to lock.
+
+use std::{
+    io,
+    sync::atomic::{AtomicBool, Ordering},
+    time::{Duration, Instant},
+};
+
+use bytes::Buf;
+use parking_lot::Mutex;
+use tokio::time::{sleep, timeout_at};
+
+use super::{
+    Replication,
+    wire::{Wire, unexpected},
+};
+use crate::{
+    config::Address,
+    journal::History,
+    keyspace::ShardSet,
+    persistence::{Executor, Origin},
+    resp::{Limits, Parser},
+};
+
+const ACK_INTERVAL: Duration = Duration::from_secs(1);
+/// The pause before connecting again. It doubles while attempts fail, up to one of the bounds.
+const FIRST_DELAY: Duration = Duration::from_millis(100);
+const MAX_DELAY: Duration = Duration::from_secs(1);
+/// Data that we could not take costs the primary a snapshot at each attempt.
+const MAX_DELAY_AFTER_BAD_DATA: Duration = Duration::from_secs(60);
+
+pub struct Link {
+    pub primary: Address,
+    /// Set, with every shard locked, once this is no longer the primary to follow.
+    pub(super) is_cut: AtomicBool,
+    status: Mutex<LinkStatus>,
+}
+
+#[derive(Clone)]
+pub struct LinkStatus {
+    pub state: LinkState,
+    pub last_heard: Option<Instant>,
+    /// Why the last attempt ended, until one succeeds.
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LinkState {
+    Connecting,
+    Syncing,
+    Connected,
+}
+
+impl Link {
+    pub(super) fn new(primary: Address) -> Self {
+        let status = LinkStatus { state: LinkState::Connecting, last_heard: None, error: None };
+        Self { primary, is_cut: AtomicBool::new(false), status: Mutex::new(status) }
+    }
+
+    pub fn status(&self) -> LinkStatus {
+        self.status.lock().clone()
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("{0}")]
+    Connection(#[from] io::Error),
+    #[error("{0}")]
+    BadData(String),
+}
+
+impl Replication {
+    /// Follows whichever primary the settings name, for as long as the server runs.
+    pub async fn follow(&self, executor: &mut dyn Executor) {
+        let mut links = self.link.subscribe();
+        loop {
+            let link = links.borrow_and_update().clone();
+            let follow = async {
+                match &link {
+                    Some(link) => {
+                        Follower { replication: self, link, executor }.keep_following().await
+                    }
+                    None => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                biased;
+                _ = links.changed() => {}
+                () = follow => {}
+            }
+        }
+    }
+}
+
+struct Follower<'a> {
+    replication: &'a Replication,
+    link: &'a Link,
+    executor: &'a mut dyn Executor,
+}
+
+impl Follower<'_> {
+    async fn keep_following(&mut self) {
+        let mut delay = FIRST_DELAY;
+        loop {
+            let started = Instant::now();
+            let Err(failure) = self.attempt().await;
+            if self.link.is_cut.load(Ordering::Relaxed) {
+                return std::future::pending().await;
+            }
+            let max_delay = if let Failure::BadData(_) = failure {
+                MAX_DELAY_AFTER_BAD_DATA
+            } else {
+                MAX_DELAY
+            };
+            let was_up = self.link.status().state == LinkState::Connected;
+            delay = if was_up && started.elapsed() > max_delay {
+                FIRST_DELAY
+            } else {
+                max_delay.min(delay * 2)
+            };
+            let error = Some(failure.to_string());
+            if self.link.status().error != error {
+                tracing::error!("cannot follow {}: {failure}", self.link.primary);
+            }
+            self.update(|status| (status.state, status.error) = (LinkState::Connecting, error));
+            sleep(delay).await;
+        }
+    }
+
+    async fn attempt(&mut self) -> Result<std::convert::Infallible, Failure> {
+        let mut wire = Wire::connect(&self.link.primary, self.replication.timeout()).await?;
+        self.introduce(&mut wire).await?;
+        self.sync(&mut wire).await?;
+        let db = self.replication.keyspace.journal().history().map_or(0, |history| history.db);
+        self.executor.restart(db).map_err(|problem| self.lose_place(&problem))?;
+        self.update(|status| {
+            *status = LinkStatus {
+                state: LinkState::Connected,
+                last_heard: Some(Instant::now()),
+                error: None,
+            };
+        });
+        self.apply_stream(&mut wire).await
+    }
+
+    async fn introduce(&mut self, wire: &mut Wire) -> io::Result<()> {
+        let config = self.replication.settings.current();
+        let (user, password) = (&config.replication.user, &config.replication.password);
+        if !password.is_empty() {
+            let args: Vec<&[u8]> =
+                [&b"AUTH"[..], user, password].into_iter().filter(|it| !it.is_empty()).collect();
+            let reply = wire.call(&args).await?;
+            if reply != "+OK" {
+                return Err(unexpected("AUTH", &reply));
+            }
+        }
+        // An old primary refuses these, and PSYNC will tell if anything is wrong.
+        wire.call(&[b"REPLCONF", b"listening-port", config.port.to_string().as_bytes()]).await?;
+        wire.call(&[b"REPLCONF", b"capa", b"eof", b"capa", b"psync2"]).await.map(drop)
+    }
+
+    async fn sync(&mut self, wire: &mut Wire) -> Result<(), Failure> {
+        let (journal, primary) = (self.replication.keyspace.journal(), &self.link.primary);
+        let history = journal.history();
+        let (id, next) = history.as_ref().map_or(("?", -1), |it| (&it.id, it.offset as i64 + 1));
+        let reply = wire.call(&[b"PSYNC", id.as_bytes(), next.to_string().as_bytes()]).await?;
+        let mut words = reply.split(' ');
+        let (verdict, new_id) =
+            (words.next(), words.next().and_then(|id| History::parse_id(id.as_bytes())));
+        match (verdict, new_id, words.next().and_then(|offset| offset.parse::<i64>().ok())) {
+            (Some("+CONTINUE"), new_id, None) if history.is_some() => {
+                self.unless_cut(|| new_id.into_iter().for_each(|id| journal.continue_as(id)));
+                tracing::info!("Following {primary} again, with a partial sync");
+            }
+            (Some("+FULLRESYNC"), Some(id), Some(offset @ 0..)) => {
+                self.update(|status| status.state = LinkState::Syncing);
+                let file = tempfile::tempfile_in(&self.replication.settings.current().dir)?;
+                wire.receive_snapshot(&file).await?;
+                let (persistence, place) = (&self.replication.persistence, (id, offset as u64));
+                let loaded = persistence
+                    .replace_data(&file, place, &self.link.is_cut, &|| wire.keep_alive());
+                loaded.map_err(|error| Failure::BadData(error.to_string()))?;
+                tracing::info!("Following {primary}, after a full sync");
+            }
+            _ => return Err(unexpected("PSYNC", &reply).into()),
+        }
+        Ok(())
+    }
+
+    async fn apply_stream(&mut self, wire: &mut Wire) -> Result<std::convert::Infallible, Failure> {
+        let (mut parser, mut next_ack, mut last_heard) =
+            (Parser::default(), Instant::now(), Instant::now());
+        let journal = self.replication.keyspace.journal();
+        loop {
+            let is_asked =
+                self.apply_input(wire, &mut parser).map_err(|problem| self.lose_place(&problem))?;
+            self.replication.persistence.log.settle(journal.log_end()).await;
+            if is_asked || Instant::now() >= next_ack {
+                let offset = journal.stream_report().offset().to_string();
+                wire.send(&[b"REPLCONF", b"ACK", offset.as_bytes()]).await?;
+                next_ack = Instant::now() + ACK_INTERVAL;
+            }
+            if let Ok(read) = timeout_at(next_ack.into(), wire.read()).await {
+                read?;
+                last_heard = Instant::now();
+                self.link.status.lock().last_heard = Some(last_heard);
+            } else if last_heard.elapsed() >= self.replication.timeout() {
+                return Err(
+                    io::Error::other("the primary has been silent for 'repl-timeout'").into()
+                );
+            }
+        }
+    }
+
+    /// Tells whether the primary asked for an acknowledgement.
+    fn apply_input(&mut self, wire: &mut Wire, parser: &mut Parser) -> Result<bool, String> {
+        let mut is_asked = false;
+        while let Some(request) =
+            parser.parse(&wire.input, Limits::NONE).map_err(|it| it.to_string())?
+        {
+            is_asked |=
+                request.args.get(0).is_some_and(|name| name.eq_ignore_ascii_case(b"REPLCONF"));
+            let origin =
+                Origin::Primary { bytes: &wire.input[..request.len], is_cut: &self.link.is_cut };
+            self.executor.apply(request.args, origin)?;
+            wire.input.advance(request.len);
+        }
+        Ok(is_asked)
+    }
+
+    /// Going on past a write that failed would leave the data wrong, and nobody the wiser.
+    fn lose_place(&self, problem: &str) -> Failure {
+        self.unless_cut(|| self.replication.keyspace.journal().set_history(None));
+        Failure::BadData(format!(
+            "a write from the primary failed, so a full sync is needed: {problem}"
+        ))
+    }
+
+    fn unless_cut(&self, change: impl FnOnce()) {
+        let _locked = self.replication.keyspace.lock_blocking(ShardSet::default().at_least_one());
+        if !self.link.is_cut.load(Ordering::Relaxed) {
+            change();
+        }
+    }
+
+    fn update(&self, change: impl FnOnce(&mut LinkStatus)) {
+        change(&mut self.link.status.lock());
+        self.replication.update_conditions();
+    }
+}
