@@ -4,6 +4,14 @@
 
 use std::{mem, ops::Range};
 
+/// The memory that an allocation of `bytes` takes. mimalloc, like jemalloc, has four size classes
+/// for each power of two, and gives whole pages beyond those.
+#[inline]
+pub fn allocated(bytes: usize) -> usize {
+    let step = (bytes.next_power_of_two() / 8).clamp(16, 64 * 1024);
+    (bytes + step - 1) & !(step - 1)
+}
+
 /// Lends `slice` to `change` as a vector with room for `capacity` items.
 pub fn edit<T, R>(
     slice: &mut Box<[T]>,
@@ -13,6 +21,12 @@ pub fn edit<T, R>(
     let mut items = mem::take(slice).into_vec();
     items.reserve_exact(capacity.saturating_sub(items.len()));
     let result = change(&mut items);
+    // Shrinking in place would keep the larger block, unseen by the count of used memory.
+    if allocated(size_of_val(&*items)) < allocated(items.capacity() * size_of::<T>()) {
+        let mut smaller = Vec::with_capacity(items.len());
+        smaller.append(&mut items);
+        items = smaller;
+    }
     *slice = items.into_boxed_slice();
     result
 }

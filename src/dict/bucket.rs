@@ -15,7 +15,7 @@ use std::{
 };
 
 use super::{Entry, HeapSize, Payload, prefetch::prefetch};
-use crate::boxed::{copy_parts, edit, splice_bytes};
+use crate::boxed::{allocated, copy_parts, edit, splice_bytes};
 
 const COUNT_BYTES: usize = size_of::<u32>();
 const HEAD_BYTES: usize = size_of::<Head>();
@@ -107,7 +107,7 @@ impl<T> Bucket<T> {
 
     /// The size of its two allocations, without what the spills point to.
     pub fn own_size(&self) -> usize {
-        self.bytes.len() + size_of_val(&*self.spills)
+        allocated(self.bytes.len()) + allocated(size_of_val(&*self.spills))
     }
 
     pub fn prefetch(&self) {
@@ -311,7 +311,7 @@ impl<T> Bucket<T> {
 impl<T: HeapSize> Entry<'_, T> {
     /// The memory that its spills point to.
     pub(super) fn spilled_size(key: &[u8], handle: Option<&T>) -> usize {
-        let long_key = if key.len() > MAX_INLINE_KEY_BYTES { key.len() } else { 0 };
+        let long_key = if key.len() > MAX_INLINE_KEY_BYTES { allocated(key.len()) } else { 0 };
         long_key + handle.map_or(0, T::heap_size)
     }
 

@@ -30,6 +30,8 @@ use std::ops::RangeInclusive;
 use bucket::{Bucket, Entries, Offset};
 use buckets::{Buckets, Change, Resize};
 
+use crate::boxed::allocated;
+
 /// The table doubles above this many entries per bucket on average, and halves below a quarter.
 const MAX_LOAD: usize = 16;
 const MIN_LOAD: usize = MAX_LOAD / 4;
@@ -53,7 +55,7 @@ pub trait HeapSize {
 
 impl HeapSize for Box<[u8]> {
     fn heap_size(&self) -> usize {
-        self.len()
+        allocated(self.len())
     }
 }
 

@@ -56,9 +56,8 @@ fn assert_same(dict: &Dict<Handle>, model: &BTreeMap<(u32, Vec<u8>), Stored>, fr
     assert!(walked.iter().map(|(key, stored)| (key, stored)).eq(model.range((from, vec![])..)));
 
     assert_eq!(dict.len(), model.len());
-    let counts = buckets(dict).filter(|bucket| bucket.len() > 0).count() * size_of::<u32>();
-    let entries: usize = dict.iter_from(0).map(|entry| entry.size()).sum();
-    assert_eq!(dict.totals.bytes, counts + entries);
+    let spilled: usize = dict.iter_from(0).map(|it| Entry::spilled_size(it.key, it.handle)).sum();
+    assert_eq!(dict.totals.bytes, buckets(dict).map(Bucket::own_size).sum::<usize>() + spilled);
     let crowded = buckets(dict).filter(|bucket| bucket.len() > CROWDED_ENTRIES).count();
     assert_eq!(dict.totals.crowded_buckets, crowded);
 }

@@ -8,7 +8,8 @@
 use std::{
     ops::{Deref, DerefMut},
     sync::atomic::{AtomicUsize, Ordering},
-    thread, time::Duration,
+    thread,
+    time::Duration,
 };
 
 use crossbeam::utils::CachePadded;

@@ -4,6 +4,7 @@ use std::{
     fs::File,
     io::{self, ErrorKind, Write},
     sync::atomic::{AtomicBool, Ordering},
+    thread,
 };
 
 use crc_fast::Digest;
@@ -119,7 +120,9 @@ fn drain(keyspace: &Keyspace, mut write: impl FnMut(&Piece) -> io::Result<()>) -
                 }
                 if let Piece::Frozen { db, name, value, .. } = piece {
                     drop(value);
-                    while keyspace.step(shard, |access| access.entry_in(db, &name).thaw()) {}
+                    while keyspace.step(shard, |access| access.entry_in(db, &name).thaw()) {
+                        thread::yield_now();
+                    }
                 }
             }
             !is_done
@@ -165,6 +168,8 @@ impl<'a> FileSink<'a> {
             self.error = self.error.take().or_else(|| self.file.write_all(bytes).err());
         }
         self.buffer.clear();
+        // With every core busy, an event loop would otherwise wait out this thread's time slice.
+        thread::yield_now();
         if self.is_durable && self.len / SYNC_BYTES > periods {
             self.error = self.error.take().or_else(|| self.file.sync_data().err());
         }

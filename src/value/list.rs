@@ -5,7 +5,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 use either::Either;
 
 use super::pack::Pack;
-use crate::{config::CompactLimits, dict::HeapSize};
+use crate::{boxed::allocated, config::CompactLimits, dict::HeapSize};
 
 /// A piece is read from its front, so this bounds the work at its back.
 const MAX_PIECE_ITEMS: usize = 128;
@@ -32,10 +32,12 @@ impl Default for List {
 
 impl HeapSize for List {
     fn heap_size(&self) -> usize {
-        let shared_piece = size_of::<Pack>() + 2 * size_of::<usize>();
+        let shared_piece = allocated(size_of::<Pack>() + 2 * size_of::<usize>());
+        // The pieces' blocks are larger than their bytes by about an eighth.
         self.pieces.capacity() * size_of::<Arc<Pack>>()
             + self.pieces.len() * shared_piece
             + self.bytes
+            + self.bytes / 8
     }
 }
 

@@ -21,7 +21,9 @@ pub use sample::Sample;
 pub use set::{Name, Set};
 pub use sorted_set::{Order, SortedSet, decode_score};
 
-use crate::{config::CompactLimits, dict::HeapSize, number::parse_integer, position::Seed};
+use crate::{
+    boxed::allocated, config::CompactLimits, dict::HeapSize, number::parse_integer, position::Seed,
+};
 
 /// A string or a hash's value up to this long is kept inside its bucket.
 pub const MAX_INLINE_BYTES: usize = 128;
@@ -76,7 +78,7 @@ pub enum Value {
 impl HeapSize for Value {
     fn heap_size(&self) -> usize {
         match self {
-            Self::String(bytes) => bytes.len(),
+            Self::String(bytes) => allocated(bytes.len()),
             Self::List(list) => size_of::<List>() + list.heap_size(),
             Self::Set(set) => set.heap_size(),
             Self::SortedSet(sorted_set) => sorted_set.heap_size(),

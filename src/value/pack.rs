@@ -17,7 +17,7 @@ pub struct Pack {
 
 impl HeapSize for Pack {
     fn heap_size(&self) -> usize {
-        self.bytes.len()
+        self.bytes.heap_size()
     }
 }
 

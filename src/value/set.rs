@@ -6,7 +6,11 @@ use either::Either;
 use smallvec::SmallVec;
 
 use super::{MemberTable, Rules, Sample, pack::Pack, sample::index_below};
-use crate::{boxed::edit, dict::HeapSize, number::parse_integer};
+use crate::{
+    boxed::{allocated, edit},
+    dict::HeapSize,
+    number::parse_integer,
+};
 
 #[derive(Clone)]
 pub enum Set {
@@ -69,7 +73,7 @@ impl Default for Set {
 impl HeapSize for Set {
     fn heap_size(&self) -> usize {
         match self {
-            Self::Integers(integers) => size_of_val(&**integers),
+            Self::Integers(integers) => allocated(size_of_val(&**integers)),
             Self::Compact(pack) => pack.heap_size(),
             Self::Table(table) => table.heap_size(),
         }
