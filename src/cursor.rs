@@ -2,6 +2,8 @@
 
 use crate::{position::Position, slot::Slot};
 
+const TAGGED_PREFIX: &str = "ks1-";
+
 /// Says that everything before some [`Position`] is done.
 ///
 /// ```text
@@ -19,6 +21,10 @@ impl Cursor {
     /// Every cursor is below this, so it survives a double and Lua's 14-digit `tostring`.
     const LIMIT: u64 = 1 << (Slot::BITS + u32::BITS);
 
+    pub fn new(value: u64) -> Option<Self> {
+        (value < Self::LIMIT).then_some(Self(value))
+    }
+
     pub fn parse(text: &[u8]) -> Option<Self> {
         if text.is_empty() {
             return None;
@@ -28,6 +34,19 @@ impl Cursor {
             (value < Self::LIMIT).then_some(value)
         };
         text.iter().try_fold(0, append).map(Self)
+    }
+
+    /// CLUSTERSCAN's form, `ks1-{tag}-cursor`. A client that routes it as a key finds the slot's owner.
+    pub fn tagged(self) -> String {
+        match self {
+            Self::ZERO => "0".to_owned(),
+            _ => format!("{TAGGED_PREFIX}{{{}}}-{}", self.key_position().slot().tag(), self.0),
+        }
+    }
+
+    pub fn parse_tagged(text: &[u8]) -> Option<Self> {
+        let cursor = Self::parse(text.rsplit(|&byte| byte == b'-').next()?)?;
+        (cursor.tagged().as_bytes() == text).then_some(cursor)
     }
 
     pub fn at_key(position: Position) -> Self {

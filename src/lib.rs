@@ -19,6 +19,7 @@
 
 mod boxed;
 mod clock;
+mod cluster;
 mod command;
 mod config;
 mod cursor;

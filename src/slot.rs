@@ -1,10 +1,34 @@
 //! Redis Cluster's mapping from keys to slots.
 
+use std::{fmt, sync::LazyLock};
+
 use memchr::memchr;
+use serde::{Deserialize, Serialize};
 
 /// One of the 16,384 parts of the keyspace.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(into = "u16", try_from = "u16")]
 pub struct Slot(u16);
+
+impl From<Slot> for u16 {
+    fn from(slot: Slot) -> Self {
+        slot.0
+    }
+}
+
+impl TryFrom<u16> for Slot {
+    type Error = &'static str;
+
+    fn try_from(index: u16) -> Result<Self, Self::Error> {
+        Self::new(index.into()).ok_or("there is no such slot")
+    }
+}
+
+impl fmt::Display for Slot {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
 
 impl Slot {
     pub const BITS: u32 = 14;
@@ -28,6 +52,19 @@ impl Slot {
         hash_tag(prefix).map(Self::checksum)
     }
 
+    /// The least number whose digits, as a key or a `{tag}`, lie in this slot.
+    pub fn tag(self) -> u32 {
+        static TAGS: LazyLock<Vec<u32>> = LazyLock::new(|| {
+            const ENOUGH: u32 = 110_000;
+            let mut tags = vec![0; Slot::COUNT];
+            for tag in (0..ENOUGH).rev() {
+                tags[Slot::of(itoa::Buffer::new().format(tag).as_bytes()).index()] = tag;
+            }
+            tags
+        });
+        TAGS[self.index()]
+    }
+
     pub fn index(self) -> usize {
         self.0.into()
     }
@@ -47,6 +84,15 @@ fn hash_tag(key: &[u8]) -> Option<&[u8]> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_slot_has_a_tag() {
+        assert!(
+            (0..)
+                .map_while(Slot::new)
+                .all(|slot| Slot::of(slot.tag().to_string().as_bytes()) == slot)
+        );
+    }
 
     #[test]
     fn slots_are_those_of_redis_cluster() {

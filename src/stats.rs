@@ -78,6 +78,8 @@ pub struct LoopStats {
     /// By the command's index in the table.
     pub commands: Box<[CachePadded<CommandStats>]>,
     pub error_replies: Counter,
+    pub moved_redirects: Counter,
+    pub ask_redirects: Counter,
     pub bytes_read: Counter,
     pub bytes_written: Counter,
 }
@@ -113,6 +115,8 @@ impl Stats {
         let new_loop = |_| LoopStats {
             commands: (0..commands).map(|_| CachePadded::default()).collect(),
             error_replies: Counter::default(),
+            moved_redirects: Counter::default(),
+            ask_redirects: Counter::default(),
             bytes_read: Counter::default(),
             bytes_written: Counter::default(),
         };

@@ -17,7 +17,7 @@ use crate::{
 };
 
 const ENTRIES: usize = 10 * MILLION;
-const MEMORY_LIMIT: usize = 256 << 20;
+const MEMORY_LIMIT: usize = 1 << 30;
 
 pub fn many_keys(program: &str) -> Figures {
     let write = |id| format!("SET user_token_{id} 0123456789abcdef");

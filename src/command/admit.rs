@@ -29,6 +29,11 @@ impl Needs {
         Self { obstacles, memory: flags.contains(Flags::DENYOOM) }
     }
 
+    #[inline]
+    pub fn writes(self) -> bool {
+        self.obstacles.contains(Conditions::REPLICA)
+    }
+
     pub fn and(self, other: Self) -> Self {
         Self { obstacles: self.obstacles | other.obstacles, memory: self.memory || other.memory }
     }
@@ -49,7 +54,7 @@ pub fn check_request(command: &'static Command, client: &Client, args: Args<'_>)
 }
 
 impl Engine {
-    /// Fails for any of `obstacles` but a shutdown, which is to be waited out.
+    /// Fails for any of `obstacles` but a shutdown or a pause, which are to be waited out.
     #[cold]
     pub(super) fn check_obstacles(&self, obstacles: Conditions) -> Result {
         let has = |condition| obstacles.contains(condition);

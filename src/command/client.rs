@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Engine, Sequel, admit::Needs, error::Error, row::Command};
+use super::{Engine, Sequel, admit::Needs, error::Error, route::Routing, row::Command};
 use crate::{
     config::Config,
     journal::{Effects, Receipt},
@@ -41,12 +41,13 @@ pub struct Client {
     /// The last command that ran and failed, and why.
     pub(super) last_failure: Option<(&'static str, Error)>,
     pub(super) handshake: Handshake,
+    pub(super) routing: Routing,
     pub sequel: Option<Sequel>,
 }
 
 /// The commands between MULTI and EXEC.
 #[derive(Default)]
-pub(super) struct Transaction {
+pub struct Transaction {
     pub queue: Vec<(&'static Command, OwnedArgs)>,
     pub shards: ShardSet,
     pub needs: Needs,
@@ -84,6 +85,7 @@ impl Client {
             receipt: Receipt::default(),
             last_failure: None,
             handshake: Handshake::default(),
+            routing: Routing::default(),
             sequel: None,
         }
     }
@@ -96,6 +98,12 @@ impl Client {
             max_request_bytes: self.config.max_request_bytes,
             authenticated: !self.needs_password(),
         }
+    }
+
+    /// Whether its replies must wait for the log, or for a look at the lease.
+    #[inline]
+    pub fn has_unsettled_writes(&self) -> bool {
+        self.receipt.log > 0 || self.routing.unconfirmed.is_some()
     }
 
     #[inline]

@@ -1,6 +1,10 @@
 //! What a handler works with.
 
-use super::{Client, Engine, error::Result, row::Command};
+use super::{
+    Client, Engine, Sequel, Wait,
+    error::{Error, Result},
+    row::Command,
+};
 use crate::{config::Config, journal::Receipt, keyspace::Access, resp::Reply, value::Rules};
 
 /// It lasts for one atomic unit: a command, or a transaction.
@@ -49,6 +53,15 @@ impl<'a> Context<'a> {
     /// Every shard is locked. The role, the eviction policy and the like change when the unit ends.
     pub fn change_settings(&mut self, change: impl FnOnce(&mut Config) -> Result) -> Result {
         self.engine.settings.update(change).map(|()| self.has_changed_settings = true)
+    }
+
+    /// Leaves the reply to `wait`, which runs with no lock held.
+    pub fn wait_for(&mut self, wait: Wait) -> Result {
+        if self.is_nested {
+            return Err(Error::other("Command not allowed inside a transaction"));
+        }
+        self.client.sequel = Some(Sequel::Wait(wait));
+        Ok(())
     }
 
     /// Comes before the locks are released.

@@ -4,19 +4,20 @@ use std::time::{Duration, Instant};
 
 use super::{
     Client, Engine, TABLE,
-    admit::check_request,
+    admit::{Needs, check_request},
     context::Context,
     error::{Error, Result},
     paging::Paging,
+    route,
     row::{Command, Flags, Handler, Scope},
 };
 use crate::{
-    keyspace::{Layout, ShardSet},
+    keyspace::{Access, Conditions, Layout, ShardSet},
     resp::{Args, Reply},
 };
 
-/// How often a write that is held up by a shutdown looks whether that has failed.
-const SHUTDOWN_POLL_INTERVAL: Duration = Duration::from_millis(10);
+/// How often a write tries again while a shutdown, a failover or a MIGRATE holds it up.
+const HELD_POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 impl Engine {
     /// Writes exactly one reply, or leaves a sequel that will. `args` is not empty.
@@ -29,6 +30,9 @@ impl Engine {
         };
         if let Err(error) = self.admit_and_run(command, client, args, reply).await {
             Box::pin(self.reject(command, client, reply, error)).await;
+        }
+        if client.routing.is_asking && command.name != "asking" && client.transaction.is_none() {
+            client.routing.is_asking = false;
         }
     }
 
@@ -54,6 +58,9 @@ impl Engine {
         }
         let layout = self.keyspace.layout();
         if command.is_queued && client.transaction.is_some() {
+            if let Some(cluster) = &self.cluster {
+                route::check(cluster, (command, needs), client, args, None)?;
+            }
             self.check_obstacles(self.keyspace.conditions.get() & needs.obstacles)?;
             enqueue(command, client, args, layout, reply);
             return Ok(());
@@ -61,19 +68,17 @@ impl Engine {
 
         let call = Call::begin(command, client, reply);
         let started = loop {
-            let obstacles = {
+            {
                 let db = self.keyspace.lock(shards_needed(command, client, args, layout)).await;
-                let obstacles = db.conditions() & needs.obstacles;
-                if obstacles.is_empty() {
+                if self.may_run((command, needs), client, args, &db)? {
                     let mut context = Context::new(self, command, client, reply, db);
                     let started = context.start(args);
                     context.end_unit();
                     break started;
                 }
-                obstacles
-            };
-            self.check_obstacles(obstacles)?;
-            Box::pin(tokio::time::sleep(SHUTDOWN_POLL_INTERVAL)).await;
+            }
+            Box::pin(tokio::time::sleep(HELD_POLL_INTERVAL)).await;
+            client.pace.resume();
         };
         let result = match started {
             Ok(None) => Ok(()),
@@ -82,6 +87,30 @@ impl Engine {
         };
         call.end(client, reply, result);
         Ok(())
+    }
+
+    /// With its shards locked. If not, and there is no error, it is to wait.
+    #[inline]
+    fn may_run(
+        &self,
+        (command, needs): (&Command, Needs),
+        client: &mut Client,
+        args: Args<'_>,
+        db: &Access<'_>,
+    ) -> Result<bool> {
+        let obstacles = db.conditions() & needs.obstacles;
+        if let Some(cluster) =
+            self.cluster.as_ref().filter(|_| !obstacles.contains(Conditions::LOADING))
+        {
+            route::check(cluster, (command, needs), client, args, Some(db))?;
+        }
+        if !obstacles.is_empty() {
+            return self.check_obstacles(obstacles).map(|()| false);
+        }
+        let keys = || route::keys_of(command, client.transaction.as_ref(), args);
+        Ok(!(needs.writes()
+            && self.transfers.has_any()
+            && keys().iter().any(|key| self.transfers.holds(key))))
     }
 
     /// Ends a client's transaction and its watches.
@@ -101,8 +130,10 @@ impl Engine {
         client.stats.commands[command.index].rejected.add(1);
         if command.scope == Scope::Transaction {
             self.release(client).await;
-            let reason = error.to_string();
-            error = Error::ExecAbort(format!(": {}", reason.trim_start_matches("ERR ")).into());
+            if !error.is_about_routing() {
+                let reason = error.to_string();
+                error = Error::ExecAbort(format!(": {}", reason.trim_start_matches("ERR ")).into());
+            }
         }
         refuse(client, reply, &error);
     }
@@ -144,8 +175,8 @@ impl Context<'_> {
             }
             Handler::Atomic(run) => run(self, args)?,
             Handler::Scan(start, form) => {
-                let scan = start(self, args)?;
-                return Ok(Some(Box::new(Paging::new(self.command, scan, form, self.client))));
+                let walk = start(self, args)?;
+                return Ok(Some(Box::new(Paging::new(self.command, walk, form, self.client))));
             }
             Handler::Help => write_help(TABLE.resolve(args.take(1))?, self.reply),
             Handler::Container => return Err(Error::Arity(self.command.name)),

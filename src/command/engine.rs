@@ -10,8 +10,9 @@ use std::{
 
 use crossbeam::utils::CachePadded;
 
-use super::{TABLE, shutdown::Shutdown};
+use super::{TABLE, shutdown::Shutdown, transfer::Transfers};
 use crate::{
+    cluster::Cluster,
     config::{Config, Settings},
     journal::History,
     keyspace::{Access, Keyspace},
@@ -24,7 +25,9 @@ pub struct Engine {
     pub keyspace: Arc<Keyspace>,
     pub settings: Arc<Settings>,
     pub persistence: Arc<Persistence>,
-    pub replication: Replication,
+    pub replication: Arc<Replication>,
+    pub cluster: Option<Arc<Cluster>>,
+    pub(super) transfers: Arc<Transfers>,
     pub shutdown: Shutdown,
     pub stats: Stats,
     pub connections: CachePadded<Connections>,
@@ -42,13 +45,21 @@ pub struct Connections {
 
 impl Engine {
     /// It counts as loading until its persistence has been opened.
-    pub fn new(config: Config, keyspace: Keyspace) -> Self {
+    pub fn new(config: Config, keyspace: Keyspace) -> std::io::Result<Self> {
         let (keyspace, settings) = (Arc::new(keyspace), Arc::new(Settings::new(config)));
         let persistence = Arc::new(Persistence::new(keyspace.clone(), settings.clone()));
+        let replication =
+            Arc::new(Replication::new(keyspace.clone(), settings.clone(), persistence.clone()));
+        let open_cluster =
+            || Cluster::open(keyspace.clone(), settings.clone(), replication.clone());
+        let cluster =
+            settings.current().cluster.is_on.then(open_cluster).transpose()?.map(Arc::new);
         let loops_and_replay = keyspace.layout().shard_count() + 1;
         let engine = Self {
             stats: Stats::new(loops_and_replay, TABLE.rows().count()),
-            replication: Replication::new(keyspace.clone(), settings.clone(), persistence.clone()),
+            replication,
+            cluster,
+            transfers: Arc::default(),
             keyspace,
             settings,
             persistence,
@@ -58,7 +69,7 @@ impl Engine {
             run_id: History::new_id(),
         };
         engine.apply_settings(&mut engine.keyspace.lock_all_blocking());
-        engine
+        Ok(engine)
     }
 
     /// Brings everything into line with the settings. Every shard is locked.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::value::WrongType;
+use crate::{slot::Slot, value::WrongType};
 
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
@@ -55,11 +55,33 @@ pub enum Error {
          The server's log has the reason."
     )]
     SaveFailed,
+    #[error("MOVED {0}")]
+    Moved(String),
+    #[error("ASK {0}")]
+    Ask(String),
+    #[error("CROSSSLOT Keys in request don't hash to the same slot")]
+    CrossSlot,
+    #[error("TRYAGAIN Multiple keys request during rehashing of slot")]
+    TryAgain,
+    #[error("CLUSTERDOWN The cluster is down")]
+    ClusterDown,
+    #[error("CLUSTERDOWN Hash slot not served")]
+    SlotNotServed,
+    #[error("CLUSTERDOWN Hash slot {0} cannot be read now. Try again with the same cursor.")]
+    SlotUnreadable(Slot),
+    #[error("IOERR error or timeout talking to target instance: {0}")]
+    Transfer(std::io::Error),
     #[error("EXECABORT Transaction discarded because of{0}")]
     ExecAbort(Cow<'static, str>),
 }
 
 impl Error {
+    /// A cluster client acts on these, so EXEC gives them as they are.
+    pub fn is_about_routing(&self) -> bool {
+        use Error::*;
+        matches!(self, Moved(_) | Ask(_) | CrossSlot | TryAgain | ClusterDown | SlotNotServed)
+    }
+
     pub fn other(message: impl Into<Cow<'static, str>>) -> Self {
         Self::Other(message.into())
     }

@@ -12,11 +12,13 @@ mod key_spec;
 mod options;
 mod paging;
 mod replay;
+mod route;
 mod row;
 mod shutdown;
 mod table;
 #[cfg(test)]
 mod tests;
+mod transfer;
 mod wait;
 
 pub use client::Client;

@@ -96,6 +96,12 @@ impl<'a> Options<'a> {
         value
     }
 
+    pub fn rest(&mut self) -> Args<'a> {
+        let rest = self.rest;
+        self.rest = rest.skip(rest.len());
+        rest
+    }
+
     pub fn values(&mut self, count: usize) -> Result<Args<'a>> {
         let values = Some(self.rest.take(count)).filter(|values| values.len() == count);
         self.rest = self.rest.skip(count);

@@ -6,73 +6,116 @@ use super::{
     Client, Engine,
     context::Context,
     error::{Error, Result},
-    row::{Command, ScanReply},
+    row::{Command, ScanReply, Walk},
 };
-use crate::{cursor::Cursor, keyspace::Conditions, resp::Reply, scan::Scan};
+use crate::{
+    cursor::Cursor,
+    keyspace::Conditions,
+    resp::Reply,
+    scan::{Finished, Scan},
+};
 
 /// A scan with its time budget and the form of its reply.
 pub struct Paging {
-    index: usize,
-    scan: Scan,
-    form: ScanReply,
+    walk: Walk,
     deadline: Instant,
+    answer: Answer,
+}
+
+struct Answer {
+    command_index: usize,
+    form: ScanReply,
 }
 
 impl Paging {
-    pub fn new(command: &Command, scan: Scan, form: ScanReply, client: &Client) -> Self {
-        let budget = Duration::from_micros(client.config.scan_time_budget_micros);
-        let mut paging =
-            Self { index: command.index, scan, form, deadline: client.pace.mark() + budget };
-        paging.note_time(client.pace.mark());
-        paging
+    pub fn new(command: &Command, walk: Walk, form: ScanReply, client: &Client) -> Self {
+        let deadline =
+            client.pace.mark() + Duration::from_micros(client.config.scan_time_budget_micros);
+        Self { walk, deadline, answer: Answer { command_index: command.index, form } }
     }
 
     /// Runs with one shard locked at a time, and lets other clients in between.
-    pub async fn run(mut self, engine: &Engine, client: &mut Client, reply: &mut Reply) -> Result {
-        while let Some(shard) = self.scan.next_shard() {
-            if client.pace.is_turn_over() {
-                client.pace.yield_turn().await;
+    pub async fn run(self, engine: &Engine, client: &mut Client, reply: &mut Reply) -> Result {
+        let page = match self.walk {
+            Walk::Local(scan) => run_slices(*scan, self.deadline, engine, client).await?,
+            Walk::Cluster(query) => {
+                let cluster = engine.cluster.as_ref().ok_or(Error::ClusterDown)?;
+                let page = cluster.scan(query).await.map_err(Error::SlotUnreadable)?;
+                let (mut values, returned) = (Reply::default(), page.names.len());
+                page.names.iter().for_each(|(_, name)| values.bulk(name));
+                let cursor = page.next.map_or(Cursor::ZERO, Cursor::at_key);
+                Finished {
+                    cursor,
+                    values,
+                    value_count: returned,
+                    examined: page.examined,
+                    returned,
+                }
             }
-            let mut access = engine.keyspace.lock(shard.into()).await;
-            if access.conditions().contains(Conditions::LOADING) {
-                return Err(Error::Loading);
-            }
-            access.select(client.db);
-            self.scan.run_slice(&mut access)?;
-            drop(access);
-            self.note_time(client.pace.lap());
-        }
-        self.finish(client, reply);
+        };
+        self.answer.give(page, client, reply);
         Ok(())
     }
 
     /// Runs under the locks already held.
-    pub fn run_nested(mut self, cx: &mut Context<'_>) -> Result {
-        while self.scan.next_shard().is_some() {
-            self.scan.run_slice(&mut cx.db)?;
-            self.note_time(cx.client.pace.lap());
+    pub fn run_nested(self, cx: &mut Context<'_>) -> Result {
+        let Walk::Local(mut scan) = self.walk else {
+            return Err(Error::other("A scan of the cluster is not allowed inside a transaction"));
+        };
+        while scan.next_shard().is_some() {
+            note_time(&mut scan, cx.client.pace.mark(), self.deadline);
+            scan.run_slice(&mut cx.db)?;
+            cx.client.pace.lap();
         }
-        self.finish(cx.client, cx.reply);
+        self.answer.give(scan.finish(), cx.client, cx.reply);
         Ok(())
     }
+}
 
-    fn note_time(&mut self, now: Instant) {
-        if now >= self.deadline {
-            self.scan.time_is_up();
+async fn run_slices(
+    mut scan: Scan,
+    deadline: Instant,
+    engine: &Engine,
+    client: &mut Client,
+) -> Result<Finished> {
+    while let Some(shard) = scan.next_shard() {
+        if client.pace.is_turn_over() {
+            client.pace.yield_turn().await;
         }
+        note_time(&mut scan, client.pace.mark(), deadline);
+        let mut access = engine.keyspace.lock(shard.into()).await;
+        if access.conditions().contains(Conditions::LOADING) {
+            return Err(Error::Loading);
+        }
+        access.select(client.db);
+        scan.run_slice(&mut access)?;
+        drop(access);
+        client.pace.lap();
     }
+    Ok(scan.finish())
+}
 
-    fn finish(self, client: &Client, reply: &mut Reply) {
-        let page = self.scan.finish();
-        let stats = &client.stats.commands[self.index].scan;
+fn note_time(scan: &mut Scan, now: Instant, deadline: Instant) {
+    if now >= deadline {
+        scan.time_is_up();
+    }
+}
+
+impl Answer {
+    fn give(self, page: Finished, client: &Client, reply: &mut Reply) {
+        let stats = &client.stats.commands[self.command_index].scan;
         stats.examined.add(page.examined as u64);
         stats.returned.add(page.returned as u64);
         stats.empty_pages.add((page.returned == 0).into());
         stats.completed.add((page.cursor == Cursor::ZERO).into());
 
-        if let ScanReply::WithCursor = self.form {
+        if !matches!(self.form, ScanReply::ValuesOnly) {
             reply.array(2);
-            reply.bulk(itoa::Buffer::new().format(page.cursor.value()));
+        }
+        match self.form {
+            ScanReply::ValuesOnly => {}
+            ScanReply::WithCursor => reply.bulk(itoa::Buffer::new().format(page.cursor.value())),
+            ScanReply::WithTaggedCursor => reply.bulk(page.cursor.tagged()),
         }
         reply.array(page.value_count);
         reply.append(page.values);

@@ -58,16 +58,16 @@ impl Replay {
         }
         let mut cx = Context::new(engine, command, client, reply, db);
         cx.run_to_end(command, args);
-        cx.end_unit();
-        if let Some((name, error)) = cx.client.last_failure.take() {
-            return Err(format!("{}: {error}", name.to_uppercase()));
-        }
-        if cx.client.transaction.is_none() && !unforwarded.is_empty() {
-            engine.keyspace.journal().forward(unforwarded, cx.client.db.get());
+        let (journal, failure) = (engine.keyspace.journal(), cx.client.last_failure.take());
+        if failure.is_some() {
+            journal.set_history(None);
+        } else if cx.client.transaction.is_none() && !unforwarded.is_empty() {
+            journal.forward(unforwarded, cx.client.db.get(), &mut cx.client.effects);
             unforwarded.clear();
             unforwarded.shrink_to(KEPT_BYTES);
         }
-        Ok(())
+        cx.end_unit();
+        failure.map_or(Ok(()), |(name, error)| Err(format!("{}: {error}", name.to_uppercase())))
     }
 }
 
@@ -102,7 +102,8 @@ impl Executor for Replay {
 
 fn resolve(args: Args<'_>) -> Result<&'static Command, String> {
     let is_replayed = |it: &&Command| {
-        it.flags.contains(Flags::WRITE) || ["select", "multi", "exec", "ping"].contains(&it.name)
+        (it.flags.contains(Flags::WRITE) && it.name != "migrate")
+            || ["select", "multi", "exec", "ping"].contains(&it.name)
     };
     let command = TABLE.named(&args[0]).filter(is_replayed);
     let command = command.ok_or_else(|| {

@@ -9,7 +9,7 @@ use super::{
     error::Result,
     key_spec::{Extent, KeySpec, Usage},
 };
-use crate::{resp::Args, scan::Scan};
+use crate::{cluster::ClusterQuery, resp::Args, scan::Scan};
 
 bitflags! {
     /// Redis's command flags, in the order that COMMAND lists them.
@@ -24,12 +24,13 @@ bitflags! {
         const LOADING = 1 << 6;
         const STALE = 1 << 7;
         const SKIP_SLOWLOG = 1 << 8;
-        const FAST = 1 << 9;
-        const NO_AUTH = 1 << 10;
-        const NO_ASYNC_LOADING = 1 << 11;
-        const NO_MULTI = 1 << 12;
-        const MOVABLEKEYS = 1 << 13;
-        const ALLOW_BUSY = 1 << 14;
+        const ASKING = 1 << 9;
+        const FAST = 1 << 10;
+        const NO_AUTH = 1 << 11;
+        const NO_ASYNC_LOADING = 1 << 12;
+        const NO_MULTI = 1 << 13;
+        const MOVABLEKEYS = 1 << 14;
+        const ALLOW_BUSY = 1 << 15;
     }
 }
 
@@ -81,7 +82,7 @@ pub enum Scope {
 }
 
 pub type Run = fn(&mut Context<'_>, Args<'_>) -> Result;
-pub type StartScan = fn(&mut Context<'_>, Args<'_>) -> Result<Scan>;
+pub type StartScan = fn(&mut Context<'_>, Args<'_>) -> Result<Walk>;
 
 #[derive(Clone, Copy)]
 pub enum Handler {
@@ -98,7 +99,14 @@ pub enum Handler {
 #[derive(Clone, Copy)]
 pub enum ScanReply {
     WithCursor,
+    /// The cursor has a `{tag}` of its slot, as Valkey's CLUSTERSCAN has.
+    WithTaggedCursor,
     ValuesOnly,
+}
+
+pub enum Walk {
+    Local(Box<Scan>),
+    Cluster(ClusterQuery),
 }
 
 pub struct Command {

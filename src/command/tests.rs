@@ -36,13 +36,14 @@ async fn every_command_answers_any_arguments_with_one_reply() {
     let engine = Engine::new(
         Config::from_args(limits).unwrap(),
         keyspace(64, Seed::from_phrase(b"test"), &clock),
-    );
+    )
+    .unwrap();
     engine.keyspace.conditions.set(Conditions::LOADING, false);
     let address = ([127, 0, 0, 1], 1).into();
     let mut client = Client::new(&engine, 1, (address, address), 0);
     let words: Vec<&str> = WORDS.split_whitespace().collect();
     let answers_otherwise =
-        ["hello", "save", "shutdown", "wait", "sync", "psync", "replicaof", "slaveof"];
+        ["hello", "migrate", "save", "shutdown", "wait", "sync", "psync", "replicaof", "slaveof"];
     let rows: Vec<_> = TABLE.rows().filter(|row| !answers_otherwise.contains(&row.name)).collect();
     let mut rng = Rng::with_seed(1);
     for _ in 0..300_000 {

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Client, Engine, error::Error, shutdown::ShutdownOptions};
+use futures_util::future::BoxFuture;
+
+use super::{Client, Engine, error::Error, shutdown::ShutdownOptions, transfer::Transfer};
 use crate::{persistence::Completion, replication::SyncRequest, resp::Reply};
 
 /// What a connection is to do once a command has run, other than go on to the next.
@@ -16,13 +18,24 @@ pub enum Sequel {
 
 pub enum Wait {
     Save(Completion),
-    Replicas { offset: u64, wanted: usize, timeout: Duration },
+    Replicas {
+        offset: u64,
+        wanted: usize,
+        timeout: Duration,
+        depositions: Option<u64>,
+    },
     Shutdown(ShutdownOptions),
+    Transfer(Box<Transfer>),
+    /// Its error is the text of one.
+    Task(BoxFuture<'static, Result<(), String>>),
 }
 
 pub enum Answer {
     Ok,
-    Count(usize),
+    Replicas {
+        count: usize,
+        depositions: Option<u64>,
+    },
     Failed(Error),
     /// The server has stopped.
     None,
@@ -41,11 +54,20 @@ impl Wait {
                 Ok(Err(problem)) => Answer::Failed(Error::other(problem)),
                 Err(_) => Answer::None,
             },
-            Self::Replicas { offset, wanted, timeout } => {
+            Self::Replicas { offset, wanted, timeout, depositions } => {
                 let _ =
                     tokio::time::timeout(timeout, engine.replication.wait_for_acks(offset, wanted))
                         .await;
-                Answer::Count(engine.replication.replicas.count_with(offset))
+                Answer::Replicas {
+                    count: engine.replication.replicas.count_with(offset),
+                    depositions,
+                }
+            }
+            Self::Transfer(transfer) => {
+                transfer.run(engine).await.map_or_else(Answer::Failed, |()| Answer::Ok)
+            }
+            Self::Task(task) => {
+                task.await.map_err(Error::other).map_or_else(Answer::Failed, |()| Answer::Ok)
             }
             Self::Shutdown(options) if engine.shut_down(options).await => Answer::None,
             Self::Shutdown(_) => {
@@ -59,7 +81,10 @@ impl Answer {
     pub fn give(self, client: &mut Client, reply: &mut Reply) {
         match self {
             Self::Ok => reply.ok(),
-            Self::Count(count) => reply.count(count),
+            Self::Replicas { count, depositions } => {
+                client.routing.unconfirmed = depositions.filter(|_| count > 0);
+                reply.count(count);
+            }
             Self::Failed(error) => {
                 client.stats.error_replies.add(1);
                 reply.error(error);

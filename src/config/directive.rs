@@ -51,6 +51,10 @@ impl Directive {
         outcome.map_err(|problem| self.origin.error(format!("bad '{}': {problem}", setting.name)))
     }
 
+    pub fn is_for(&self, setting: &str) -> bool {
+        Setting::find(&self.name).is_some_and(|found| found.name == setting)
+    }
+
     fn unknown(&self) -> ConfigError {
         let name = self.name.to_ascii_lowercase().escape_ascii().to_string();
         let similarity = |known| strsim::normalized_damerau_levenshtein(&name, known);

@@ -1,4 +1,4 @@
-//! The settings of eviction, snapshots, the log and replication.
+//! The settings of eviction, snapshots, the log, replication and the cluster.
 
 use std::fmt;
 
@@ -144,6 +144,8 @@ impl Default for LogConfig {
 #[derive(Clone)]
 pub struct ReplicationConfig {
     pub primary: Option<Address>,
+    /// In a cluster, the node that must answer at that address.
+    pub primary_id: Option<String>,
     /// Each is empty if there is none.
     pub user: Vec<u8>,
     pub password: Vec<u8>,
@@ -161,6 +163,7 @@ impl Default for ReplicationConfig {
     fn default() -> Self {
         Self {
             primary: None,
+            primary_id: None,
             user: Vec::new(),
             password: Vec::new(),
             serves_stale_data: true,
@@ -179,7 +182,7 @@ impl Default for ReplicationConfig {
     }
 }
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Address {
     pub host: String,
     pub port: u16,
@@ -254,4 +257,41 @@ pub(super) fn set_buffer_limits(config: &mut Config, text: &[u8]) -> Result<(), 
         }
     }
     Ok(())
+}
+
+/// A node's cluster port is this far above its client port, unless it is set.
+pub const BUS_PORT_OFFSET: u16 = 10_000;
+
+/// A port of 0 and an empty text are not set.
+#[derive(Clone)]
+pub struct ClusterConfig {
+    pub is_on: bool,
+    pub file_name: String,
+    pub node_timeout_millis: u64,
+    pub port: u16,
+    pub peer_host: String,
+    pub announced_ip: String,
+    pub announced_hostname: String,
+    pub announced_port: u16,
+    pub announced_bus_port: u16,
+    pub prefers_hostnames: bool,
+    pub needs_full_coverage: bool,
+}
+
+impl Default for ClusterConfig {
+    fn default() -> Self {
+        Self {
+            is_on: false,
+            file_name: "nodes.conf".to_owned(),
+            node_timeout_millis: 15_000,
+            port: 0,
+            peer_host: String::new(),
+            announced_ip: String::new(),
+            announced_hostname: String::new(),
+            announced_port: 0,
+            announced_bus_port: 0,
+            prefers_hostnames: false,
+            needs_full_coverage: true,
+        }
+    }
 }

@@ -50,6 +50,7 @@ pub struct Config {
     pub(crate) snapshots: SnapshotConfig,
     pub(crate) log: LogConfig,
     pub(crate) replication: ReplicationConfig,
+    pub(crate) cluster: ClusterConfig,
     pub(crate) shutdown_timeout_seconds: u64,
     pub(crate) dir: PathBuf,
     pub(crate) log_level: LogLevel,
@@ -127,6 +128,7 @@ impl Default for Config {
             snapshots: SnapshotConfig::default(),
             log: LogConfig::default(),
             replication: ReplicationConfig::default(),
+            cluster: ClusterConfig::default(),
             shutdown_timeout_seconds: 10,
             dir: std::env::current_dir().unwrap_or_else(|_| ".".into()),
             log_level: LogLevel::Notice,
@@ -150,6 +152,17 @@ impl Config {
         }
         directives.extend(directive::from_options(args)?);
         directives.iter().try_for_each(|directive: &Directive| directive.apply(&mut config))?;
+        if config.cluster.is_on {
+            config.databases = 1;
+            if let Some(directive) = directives
+                .iter()
+                .rfind(|it| it.is_for("replicaof") && config.replication.primary.is_some())
+            {
+                return Err(directive
+                    .origin
+                    .error("bad 'replicaof': a cluster chooses its own replicas"));
+            }
+        }
         Ok(config)
     }
 

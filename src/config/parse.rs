@@ -84,3 +84,12 @@ pub fn file_name(bytes: &[u8]) -> Result<String, String> {
 pub fn words(text: &[u8]) -> Vec<&[u8]> {
     text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect()
 }
+
+/// An address or a host name, or nothing.
+pub fn host(bytes: &[u8]) -> Result<String, String> {
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b".-_:".contains(byte);
+    if bytes.len() > 255 || !bytes.iter().all(is_plain) {
+        return Err("it must be an address or a host name".to_owned());
+    }
+    text(bytes).map(str::to_owned)
+}

@@ -2,7 +2,7 @@
 
 use std::{fs::File, mem};
 
-use super::{Effects, Journal};
+use super::{Effects, History, Journal, State};
 
 /// Effects are kept in parts of about this size, so that no large buffer is copied under the lock.
 const PART_BYTES: usize = 1 << 20;
@@ -67,11 +67,12 @@ impl Journal {
         self.reconfigure(|state| state.log.is_on = false);
     }
 
-    /// All that waits, and the receipt that it reaches up to.
-    pub fn take_log(&self) -> (Vec<LogPart>, u64) {
-        let log = &mut self.state.lock().log;
+    /// All that waits, with the receipt and the point in the replication stream that it reaches.
+    pub fn take_log(&self) -> (Vec<LogPart>, u64, Option<History>) {
+        let State { log, stream } = &mut *self.state.lock();
         log.seal();
-        (mem::take(&mut log.parts), log.end)
+        let history = stream.history().filter(|_| log.is_on && !log.parts.is_empty());
+        (mem::take(&mut log.parts), log.end, history)
     }
 
     pub fn log_end(&self) -> u64 {

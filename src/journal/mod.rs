@@ -60,9 +60,14 @@ impl Journal {
     }
 
     pub fn record_deletion(&self, db: usize, name: &[u8]) {
+        self.record(db, [b"UNLINK", name]);
+    }
+
+    /// Commits one write that is no command's. The shards that it changed are locked.
+    pub fn record<const N: usize>(&self, db: usize, args: [&[u8]; N]) {
         if self.is_on() {
             let mut effects = Effects::default();
-            effects.push(db, [b"UNLINK", name]);
+            effects.push(db, args);
             self.commit(&mut effects);
         }
     }

@@ -6,6 +6,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::{
     Effects, Journal,
     backlog::{Backlog, BacklogLimits},
@@ -16,7 +18,7 @@ use crate::{config::ReplicationConfig, resp::write_request};
 const READ_BYTES: usize = 64 * 1024;
 
 /// A point in a stream.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct History {
     pub id: String,
     pub offset: u64,
@@ -93,7 +95,7 @@ impl Stream {
         backlog.end
     }
 
-    fn history(&self) -> Option<History> {
+    pub fn history(&self) -> Option<History> {
         let offset = self.backlog.as_ref()?.end;
         Some(History { id: self.id.clone(), offset, db: self.selected.unwrap_or(0) })
     }
@@ -175,9 +177,13 @@ impl Journal {
         self.reconfigure(|state| (state.stream.id != id).then(|| state.stream.rename(id)));
     }
 
-    /// Adds a primary's bytes, after which `db` is selected.
-    pub fn forward(&self, bytes: &[u8], db: usize) {
+    /// Adds a primary's bytes, after which `db` is selected, and commits what they did here.
+    pub fn forward(&self, bytes: &[u8], db: usize, effects: &mut Effects) {
         let mut state = self.state.lock();
+        if !effects.is_empty() {
+            state.log.add(effects);
+            effects.clear();
+        }
         let stream = &mut state.stream;
         stream.backlog.iter_mut().for_each(|backlog| backlog.append(bytes, stream.limits));
         stream.selected = Some(db);

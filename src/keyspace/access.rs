@@ -170,6 +170,12 @@ impl<'a> Access<'a> {
         entry
     }
 
+    /// Deletes a key even if it has expired and is hidden.
+    pub fn delete_regardless(&mut self, name: &[u8]) {
+        let key = self.keyspace.layout.key(name, &self.seed());
+        KeyEntry::find(self.shards.get_mut(key.shard), self.db, key).remove();
+    }
+
     /// Reads a key, and leaves no trace.
     pub fn peek(&self, name: &[u8]) -> Option<Item<'_>> {
         let key = self.keyspace.layout.key(name, &self.seed());

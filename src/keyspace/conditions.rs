@@ -14,13 +14,16 @@ bitflags::bitflags! {
         const SAVE_FAILED = 1 << 4;
         const LOG_FAILED = 1 << 5;
         const TOO_FEW_REPLICAS = 1 << 6;
+        /// A replica is about to take over, and writes wait to be sent there.
+        const PAUSED = 1 << 7;
     }
 }
 
 impl Conditions {
     /// Under these, nothing but a primary or a file changes the keys: none is evicted or deleted on
     /// expiry. They are raised with every shard locked, so no write that began earlier is running.
-    pub const PASSIVE: Self = Self::LOADING.union(Self::REPLICA).union(Self::STOPPING);
+    pub const PASSIVE: Self =
+        Self::LOADING.union(Self::REPLICA).union(Self::STOPPING).union(Self::PAUSED);
 }
 
 #[derive(Default)]

@@ -111,6 +111,10 @@ impl Shard {
         report
     }
 
+    pub fn count_in(&self, db: DbIndex, slot: Slot) -> usize {
+        self.tables[db.0].dict(self.layout.local(slot)).len()
+    }
+
     /// The keys of one slot from `from` on, in order of position, expired ones too.
     #[inline]
     pub fn items_from(

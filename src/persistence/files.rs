@@ -13,8 +13,17 @@ const SEED_FILE_START: &str = "keysweep-seed 1 ";
 /// The locks that keep a second server from writing the same files. Each is taken on first need.
 #[derive(Default)]
 pub struct Files {
-    snapshot_lock: Option<File>,
-    log_lock: Option<File>,
+    snapshot_lock: Option<FileLock>,
+    log_lock: Option<FileLock>,
+}
+
+pub struct FileLock(File);
+
+/// Closing alone would not do: a child that the program is just starting has the file open too.
+impl Drop for FileLock {
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
 }
 
 impl Files {
@@ -43,7 +52,8 @@ pub fn log_folder(config: &Config) -> PathBuf {
     config.dir.join(&config.log.folder_name)
 }
 
-fn claim(lock: &mut Option<File>, path: &Path, setting: &str) -> io::Result<()> {
+/// Takes the lock that goes with `path`, unless `lock` has it. `setting` is what names the file.
+pub fn claim(lock: &mut Option<FileLock>, path: &Path, setting: &str) -> io::Result<()> {
     if lock.is_some() {
         return Ok(());
     }
@@ -51,7 +61,7 @@ fn claim(lock: &mut Option<File>, path: &Path, setting: &str) -> io::Result<()> 
     let file =
         File::options().create(true).append(true).open(&lock_path).map_err(about(&lock_path))?;
     match file.try_lock() {
-        Ok(()) => *lock = Some(file),
+        Ok(()) => *lock = Some(FileLock(file)),
         Err(TryLockError::Error(error)) => return Err(about(&lock_path)(error)),
         Err(TryLockError::WouldBlock) => {
             let advice = format!("another server is using it; choose another 'dir' or '{setting}'");

@@ -2,7 +2,7 @@
 //!
 //! Commands only leave requests here. One thread runs them as jobs, one at a time.
 
-mod files;
+pub mod files;
 mod jobs;
 mod load;
 mod log;
@@ -158,7 +158,7 @@ impl Drop for Threads {
 }
 
 impl Persistence {
-    /// The keyspace counts as loading until [`Self::open`] is done.
+    /// The keyspace counts as loading until [`Self::go_live`].
     pub fn new(keyspace: Arc<Keyspace>, settings: Arc<Settings>) -> Self {
         keyspace.conditions.set(Conditions::LOADING, true);
         let report = Report {

@@ -11,8 +11,9 @@ use super::{
 use crate::{config::Config, keyspace::Conditions};
 
 impl Persistence {
-    /// Nothing on disk changes unless all of the data has loaded.
-    pub fn open(&self, executor: &mut dyn Executor) -> Result<(), LoadError> {
+    /// No data file changes unless all of the data has loaded. Returns the offset in the replication
+    /// stream that the data had, if the files tell.
+    pub fn open(&self, executor: &mut dyn Executor) -> Result<Option<u64>, LoadError> {
         let (started, config) = (Instant::now(), self.settings.current());
         let saves = !config.snapshots.rules.is_empty();
         if saves {
@@ -21,11 +22,11 @@ impl Persistence {
         if config.log.is_on {
             self.files.lock().claim_log(&config)?;
         }
-        let has_fixed_seed = !config.hash_seed.is_empty();
+        let has_fixed_seed = !config.hash_seed.is_empty() || config.cluster.is_on;
         let noted_seed = if has_fixed_seed { None } else { files::read_seed(&config)? };
         noted_seed.inspect(|&seed| self.keyspace.lock_all_blocking().start_over(seed));
 
-        let header = self.load_files(
+        let (header, manifest) = self.load_files(
             &config,
             executor,
             if has_fixed_seed { Mode::KeepSeed } else { Mode::TakeSeed },
@@ -35,8 +36,11 @@ impl Persistence {
             files::write_seed(&config, seed)?;
         }
         // A replica that has left its primary's seed gets it back by a full sync.
-        let history = header.history.filter(|_| header.seed.is_none_or(|saved| saved == seed));
+        let keeps_seed = config.cluster.is_on || header.seed.is_none_or(|saved| saved == seed);
+        let history = header.history.filter(|_| keeps_seed);
+        let offset = history.as_ref().map(|history| history.offset);
         self.keyspace.journal().set_history(history);
+        manifest.map(|manifest| self.reopen_log(manifest)).transpose()?;
         if config.replication.primary.is_none() {
             self.keyspace.journal().lead();
             for shard in self.keyspace.layout().all_shards().iter() {
@@ -51,9 +55,13 @@ impl Persistence {
         self.update(|state| state.report.changes_saved = changes);
         let keys = self.keyspace.lock_all_blocking().total_report().tables.keys;
         tracing::info!(keys, took = ?started.elapsed(), "Loaded the data");
+        Ok(offset)
+    }
+
+    /// Follows [`Self::open`]. Clients are served, and jobs run.
+    pub fn go_live(&self) {
         self.keyspace.conditions.set(Conditions::LOADING, false);
         self.end_activity();
-        Ok(())
     }
 
     /// Loads the first there is of: the log, an old single-file log, and the snapshot.
@@ -62,26 +70,25 @@ impl Persistence {
         config: &Config,
         executor: &mut dyn Executor,
         mode: Mode,
-    ) -> Result<Header, LoadError> {
+    ) -> Result<(Header, Option<Manifest>), LoadError> {
         let mut loader = Loader::new(&self.keyspace, config, &self.progress, &|| ());
         if config.log.is_on {
             let (manifest, single) =
                 (Manifest::read(config)?, config.dir.join(&config.log.file_name));
             let paths = manifest.paths();
             if !paths.is_empty() {
-                loader.log(&paths, executor, mode)?;
-                self.reopen_log(manifest)?;
-                return Ok(Header::default());
+                let header = loader.log(&paths, executor, mode)?;
+                return Ok((header, Some(manifest)));
             }
             if single.try_exists().map_err(about(&single))? {
-                return loader.log(&[single], executor, mode).map(|()| Header::default());
+                return Ok((loader.log(&[single], executor, mode)?, None));
             }
         }
         let path = files::snapshot_path(config);
         let Some(file) = if_present(File::open(&path)).map_err(about(&path))? else {
-            return Ok(Header::default());
+            return Ok(Default::default());
         };
         loader.expect_bytes(file.metadata()?.len());
-        loader.snapshot(&file, path.display(), mode)
+        Ok((loader.snapshot(&file, path.display(), mode)?, None))
     }
 }

@@ -157,6 +157,12 @@ impl Follower<'_> {
                 return Err(unexpected("AUTH", &reply));
             }
         }
+        if let Some(id) = &config.replication.primary_id {
+            let reply = wire.call(&[b"REPLCONF", b"cluster-primary", id.as_bytes()]).await?;
+            if reply != "+OK" {
+                return Err(unexpected("REPLCONF", &reply));
+            }
+        }
         // An old primary refuses these, and PSYNC will tell if anything is wrong.
         wire.call(&[b"REPLCONF", b"listening-port", config.port.to_string().as_bytes()]).await?;
         wire.call(&[b"REPLCONF", b"capa", b"eof", b"capa", b"psync2"]).await.map(drop)

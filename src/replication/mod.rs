@@ -20,6 +20,7 @@ use tokio::sync::watch;
 pub use feed::{Handshake, SyncRequest};
 pub use link::{Link, LinkState};
 use replicas::Replicas;
+pub use wire::Wire;
 
 use crate::{
     config::Settings,
@@ -128,7 +129,9 @@ impl Replication {
                 last_ping = Instant::now();
                 journal.broadcast(&["PING"]);
             }
-            if (1..=last_replica.elapsed().as_secs()).contains(&config.backlog_seconds)
+            // A cluster compares its nodes by their offsets, so it never lets go of those.
+            if !self.settings.current().cluster.is_on
+                && (1..=last_replica.elapsed().as_secs()).contains(&config.backlog_seconds)
                 && journal.history().is_some()
             {
                 let _locked = self.keyspace.lock_all().await;

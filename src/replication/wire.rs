@@ -1,4 +1,4 @@
-//! A replica's connection to its primary.
+//! A connection to another server's client port, for replication and for MIGRATE.
 
 use std::{
     fs::File,
@@ -42,7 +42,23 @@ impl Wire {
     pub async fn send(&mut self, args: &[&[u8]]) -> io::Result<()> {
         let mut bytes = Vec::new();
         write_request(&mut bytes, args.iter().copied());
-        timeout(self.patience, self.stream.write_all(&bytes)).await?
+        self.send_bytes(&bytes).await
+    }
+
+    pub async fn send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
+        for part in bytes.chunks(READ_BYTES) {
+            timeout(self.patience, self.stream.write_all(part)).await??;
+        }
+        Ok(())
+    }
+
+    pub fn with_patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// Whether it is open, with nothing to read.
+    pub fn is_idle(&self) -> bool {
+        self.stream.try_read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
     }
 
     /// For a command whose reply is one line.
@@ -60,7 +76,10 @@ impl Wire {
     pub async fn read(&mut self) -> io::Result<()> {
         self.input.reserve(READ_BYTES);
         match self.stream.read_buf(&mut self.input).await? {
-            0 => Err(io::Error::new(ErrorKind::UnexpectedEof, "the primary closed the connection")),
+            0 => Err(io::Error::new(
+                ErrorKind::UnexpectedEof,
+                "the other side closed the connection",
+            )),
             _ => Ok(()),
         }
     }
@@ -91,7 +110,7 @@ impl Wire {
     }
 
     /// The next line that is not empty. Empty ones are the primary's keep-alives.
-    async fn line(&mut self) -> io::Result<String> {
+    pub async fn line(&mut self) -> io::Result<String> {
         loop {
             self.input.advance(self.input.len() - self.input.trim_ascii_start().len());
             match memchr(b'\n', &self.input) {
@@ -100,7 +119,7 @@ impl Wire {
                         .into_owned());
                 }
                 None if self.input.len() > MAX_LINE_BYTES => {
-                    return Err(io::Error::other("the primary sent an endless line"));
+                    return Err(io::Error::other("the other side sent an endless line"));
                 }
                 None => timeout(self.patience, self.read()).await??,
             }

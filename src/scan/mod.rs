@@ -22,7 +22,7 @@ use crate::{
     glob::Glob,
     keyspace::{Access, ShardIndex},
     position::Position,
-    resp::Reply,
+    resp::{Limits, Parser, Reply},
     slot::Slot,
     value::{Type, WrongType},
 };
@@ -60,14 +60,37 @@ pub struct Finished {
     pub returned: usize,
 }
 
+impl Finished {
+    /// The values, decoded again.
+    pub fn names(&self) -> Vec<Vec<u8>> {
+        let mut array = format!("*{}\r\n", self.value_count).into_bytes();
+        self.values.slices().for_each(|slice| array.extend_from_slice(&slice));
+        let mut parser = Parser::default();
+        let values =
+            parser.parse(&array, Limits::NONE).ok().flatten().expect("a page is bulk strings");
+        values.args.iter().map(Vec::from).collect()
+    }
+}
+
 impl Scan {
     /// A scan of the selected database. It needs no shard locked yet.
     pub fn of_keys(access: &Access<'_>, query: Query, wanted: Option<Type>) -> Self {
+        Self::of_keys_up_to(access, query, wanted, Position::LAST.slot())
+    }
+
+    /// The same, but it ends with the slot `last`.
+    pub fn of_keys_up_to(
+        access: &Access<'_>,
+        query: Query,
+        wanted: Option<Type>,
+        last: Slot,
+    ) -> Self {
         let possible = match (query.pattern.literal(), Slot::of_prefix(query.pattern.prefix())) {
             (Some(name), _) => only(access.seed().position(name)),
             (None, Some(slot)) => Position::new(slot, 0)..=Position::new(slot, u32::MAX),
             (None, None) => Position::FIRST..=Position::LAST,
         };
+        let possible = *possible.start()..=Position::new(last, u32::MAX).min(*possible.end());
         let range = clip(possible, query.cursor.key_position());
         Self::new(Walk::Keys(KeyWalk::new(access.layout(), &range, wanted)), range, query)
     }

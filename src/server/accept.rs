@@ -15,6 +15,7 @@ use tokio::{
 
 use super::connection::{self, Connection};
 use crate::{
+    cluster::Cluster,
     command::{Client, Engine},
     config::Config,
     keyspace::Conditions,
@@ -64,6 +65,34 @@ pub async fn run(listener: TcpListener, engine: Arc<Engine>, loops: Arc<Loops>) 
     }
 }
 
+/// Other nodes need no password, so protected mode is all that guards this port.
+pub async fn run_for_cluster(
+    listener: TcpListener,
+    engine: Arc<Engine>,
+    cluster: Arc<Cluster>,
+    loops: Arc<Loops>,
+) {
+    // Until its data has loaded and its Raft has started, the node is as good as down.
+    while !cluster.has_started() {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    for scans in loops.clients.iter().cycle() {
+        let (stream, peer) = next_connection(&listener).await;
+        let config = engine.settings.current();
+        if refusal(&config, peer.ip(), 0).is_none() && keep_alive(&stream, &config).is_ok() {
+            tokio::spawn(cluster.clone().serve(stream, scans.clone()));
+        }
+    }
+}
+
+fn keep_alive(stream: &TcpStream, config: &Config) -> io::Result<()> {
+    match config.tcp_keepalive_seconds {
+        0 => Ok(()),
+        idle => SockRef::from(stream)
+            .set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(idle))),
+    }
+}
+
 fn refusal(config: &Config, peer: IpAddr, open_connections: usize) -> Option<&'static str> {
     if config.protected_mode && config.password.is_empty() && !peer.to_canonical().is_loopback() {
         return Some(
@@ -82,10 +111,7 @@ fn hand_over(
     loops: &Loops,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    if config.tcp_keepalive_seconds > 0 {
-        let idle = Duration::from_secs(config.tcp_keepalive_seconds);
-        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(idle))?;
-    }
+    keep_alive(&stream, config)?;
     let earlier = engine.connections.accepted.fetch_add(1, Ordering::Relaxed);
     let index = earlier as usize % loops.clients.len();
     let client = Client::new(engine, earlier + 1, (peer, stream.local_addr()?), index);

@@ -77,7 +77,7 @@ impl Connection {
     async fn converse(&mut self) -> io::Result<Option<SyncRequest>> {
         loop {
             self.run_requests().await?;
-            self.settle().await;
+            self.settle().await?;
             match self.client.sequel.take() {
                 None if self.read().await? > 0 => {}
                 None | Some(Sequel::Close) => return self.finish_writing().await.map(|()| None),
@@ -89,12 +89,15 @@ impl Connection {
         }
     }
 
-    /// No reply leaves before the log has the writes that it answers.
+    /// No reply leaves before the log has the writes that it answers, nor after the lease that they
+    /// were made under is lost.
     #[inline]
-    async fn settle(&mut self) {
+    async fn settle(&mut self) -> io::Result<()> {
         if let receipt @ 1.. = std::mem::take(&mut self.client.receipt.log) {
             Box::pin(self.engine.persistence.log.settle(receipt)).await;
         }
+        let may_answer = self.engine.may_acknowledge(&mut self.client);
+        may_answer.then_some(()).ok_or_else(|| io::Error::other("the lease ended before a reply"))
     }
 
     /// Earlier replies go out meanwhile, and later requests wait their turn.
@@ -162,7 +165,7 @@ impl Connection {
             self.input.advance(len);
             if self.client.pace.is_turn_over() {
                 // With writes to settle, the whole batch shares one wait for the log.
-                if self.client.receipt.log == 0 {
+                if !self.client.has_unsettled_writes() {
                     self.write_some()?;
                 }
                 self.client.pace.yield_turn().await;

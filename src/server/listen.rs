@@ -8,7 +8,7 @@ use std::{
 use socket2::{Domain, Socket, Type};
 
 use super::StartError;
-use crate::config::{Config, DEFAULT_METRICS_PORT};
+use crate::config::{BUS_PORT_OFFSET, Config, DEFAULT_METRICS_PORT};
 
 pub fn for_clients(config: &Config) -> Result<Vec<TcpListener>, StartError> {
     if config.port == 0 {
@@ -30,6 +30,22 @@ pub fn for_metrics(config: &mut Config) -> Result<Vec<TcpListener>, StartError> 
             Ok(Vec::new())
         }),
     }
+}
+
+/// This puts the port that it chose in `config`.
+pub fn for_cluster(config: &mut Config) -> Result<Vec<TcpListener>, StartError> {
+    if !config.cluster.is_on {
+        return Ok(Vec::new());
+    }
+    if config.cluster.port == 0 {
+        let problem = || {
+            StartError::about("bad 'port'")(io::Error::other(
+                "it is too high for the default 'cluster-port'",
+            ))
+        };
+        config.cluster.port = config.port.checked_add(BUS_PORT_OFFSET).ok_or_else(problem)?;
+    }
+    bind_all(config, "cluster-port", config.cluster.port)
 }
 
 /// Takes over a listener that the embedding program opened.

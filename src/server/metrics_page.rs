@@ -3,7 +3,7 @@
 //! The loops and shards keep plain counts of their own. Only here do those get names and labels,
 //! all of which come from the command table or are numbers.
 
-use std::sync::atomic::Ordering;
+use std::{sync::atomic::Ordering, time::Instant};
 
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::{
@@ -12,6 +12,7 @@ use metrics_exporter_prometheus::{
 };
 
 use crate::{
+    cluster::Cluster,
     command::{Engine, TABLE},
     keyspace::{Conditions, ShardReport},
     persistence::Activity,
@@ -32,6 +33,7 @@ pub async fn render(engine: &Engine) -> String {
         record_memory(engine);
         record_persistence(engine, shards.iter().map(|shard| shard.counters.changes).sum());
         record_replication(engine);
+        engine.cluster.iter().for_each(|cluster| record_cluster(engine, cluster));
     });
     let mut page = recorder.handle().render();
 
@@ -176,6 +178,27 @@ fn record_replication(engine: &Engine) {
     gauges.into_iter().for_each(|(name, help, value)| set_gauge(name, help, &[], value as usize));
     for (kind, count) in [("full", &replication.syncs.full), ("partial", &replication.syncs.partial)] {
         set_counter("keysweep_replica_syncs_total", "Syncs served to replicas.", &[Label::new("kind", kind)], count.load(Ordering::Relaxed));
+    }
+}
+
+#[rustfmt::skip]
+fn record_cluster(engine: &Engine, cluster: &Cluster) {
+    let (view, raft, config) = (cluster.view(), cluster.raft_report(), engine.settings.current());
+    let topology = &view.topology;
+    let gauges = [
+        ("keysweep_cluster_up", "1 while this node serves keys.", cluster.is_up(&view, config.cluster.needs_full_coverage, Instant::now()).into()),
+        ("keysweep_cluster_nodes", "Nodes in the cluster.", topology.nodes.len()),
+        ("keysweep_cluster_failed_nodes", "Nodes that have been silent for their timeout.", topology.nodes.values().filter(|it| it.is_failed).count()),
+        ("keysweep_cluster_owned_slots", "Slots that this node is the primary of.", view.me.slots.len()),
+        ("keysweep_cluster_migrating_slots", "Slots of the cluster in mid-migration.", topology.migrations.len()),
+        ("keysweep_raft_leader", "1 on the Raft leader.", (raft.leader == Some(cluster.id)).into()),
+        ("keysweep_raft_term", "The Raft term that this node knows.", raft.term as usize),
+    ];
+    gauges.into_iter().for_each(|(name, help, value)| set_gauge(name, help, &[], value));
+    set_counter("keysweep_cluster_failovers_total", "Failovers in the life of the cluster.", &[], topology.failovers);
+    set_counter("keysweep_cluster_moved_slots_total", "Slots moved in the life of the cluster.", &[], topology.slots_moved);
+    for (kind, count) in [("moved", engine.stats.sum(|it| &it.moved_redirects)), ("ask", engine.stats.sum(|it| &it.ask_redirects))] {
+        set_counter("keysweep_cluster_redirects_total", "Commands sent on to another node.", &[Label::new("kind", kind)], count);
     }
 }
 

@@ -80,6 +80,7 @@ impl Builder {
             }
             None => listen::for_metrics(&mut config)?,
         };
+        let cluster_listeners = listen::for_cluster(&mut config)?;
         if !config.ignored.is_empty() {
             tracing::warn!(
                 "ignoring settings that Keysweep does not support: {}",
@@ -88,8 +89,9 @@ impl Builder {
         }
         let keyspace = new_keyspace(&config, self.clock)
             .map_err(StartError::about("cannot set up the keyspace"))?;
-        let engine = Arc::new(Engine::new(config, keyspace));
-        Server::spawn(&engine, listeners, metrics_listeners)
+        let engine = Engine::new(config, keyspace)
+            .map_err(StartError::about("cannot open the cluster file"))?;
+        Server::spawn(&Arc::new(engine), listeners, metrics_listeners, cluster_listeners)
             .map_err(StartError::about("cannot start a thread"))
     }
 }
@@ -110,6 +112,8 @@ pub struct Server {
     /// Accepts, and serves the metrics page, even while the other loops are busy. The fields stop
     /// in order, so that nothing is accepted for a loop that has ended.
     front: Worker,
+    /// Runs Raft, and answers other nodes.
+    cluster: Option<Worker>,
     /// Follows a primary.
     link: Worker,
     _loops: Vec<Worker>,
@@ -127,6 +131,7 @@ impl Server {
         engine: &Arc<Engine>,
         listeners: Vec<TcpListener>,
         metrics_listeners: Vec<TcpListener>,
+        cluster_listeners: Vec<TcpListener>,
     ) -> io::Result<Self> {
         let start = |name: &str| Worker::start(name.to_owned(), engine.shutdown.done());
         let mut workers = Vec::new();
@@ -142,6 +147,18 @@ impl Server {
         let loops = Arc::new(accept::Loops { clients, replicas: replicas.handle().clone() });
         workers.push(replicas);
 
+        let cluster_worker = engine.cluster.as_ref().map(|_| start("cluster")).transpose()?;
+        if let Some((cluster, worker)) = engine.cluster.as_ref().zip(cluster_worker.as_ref()) {
+            let _entered = worker.handle().enter();
+            for listener in cluster_listeners {
+                tokio::spawn(accept::run_for_cluster(
+                    listener.try_into()?,
+                    engine.clone(),
+                    cluster.clone(),
+                    loops.clone(),
+                ));
+            }
+        }
         let front = start("front")?;
         let runtime = front.handle().clone();
         let _entered = runtime.enter();
@@ -154,6 +171,7 @@ impl Server {
         let _persistence = engine.persistence.start_threads()?;
         Ok(Self {
             front,
+            cluster: cluster_worker,
             link: start("link")?,
             _loops: workers,
             _persistence,
@@ -164,7 +182,15 @@ impl Server {
     fn load(&self) -> Result<(), StartError> {
         let (engine, mut replay) = (self.engine.clone(), Replay::new(self.engine.clone()));
         let opened = engine.persistence.open(&mut replay);
-        opened.map_err(io::Error::other).map_err(StartError::about("cannot open the data"))?;
+        let offset =
+            opened.map_err(io::Error::other).map_err(StartError::about("cannot open the data"))?;
+        if let Some((cluster, worker)) = engine.cluster.clone().zip(self.cluster.as_ref()) {
+            let starting = cluster.clone();
+            let started = worker.run(async move { starting.start_raft().await });
+            started.transpose().map_err(StartError::about("cannot start Raft"))?;
+            worker.handle().spawn(async move { cluster.run(offset).await });
+        }
+        engine.persistence.go_live();
         self.link.handle().spawn(async move { engine.replication.follow(&mut replay).await });
         Ok(())
     }

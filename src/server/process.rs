@@ -10,7 +10,7 @@ use std::{
 
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::fmt::writer::BoxMakeWriter;
+use tracing_subscriber::{filter::Targets, fmt::writer::BoxMakeWriter, prelude::*};
 
 use super::{Server, StartError};
 use crate::{
@@ -110,10 +110,16 @@ fn start_logging(config: &Config) -> Result<(), StartError> {
             file.map_err(StartError::about(format!("bad 'logfile': {}", path.display())))?,
         )
     };
+    // openraft reports every call to a node that is down.
+    let raft_level =
+        if config.log_level == LogLevel::Debug { LevelFilter::INFO } else { LevelFilter::OFF };
+    let filter = Targets::new().with_default(level).with_target("openraft", raft_level);
     let subscriber =
         tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(writer);
     subscriber
         .log_internal_errors(false)
+        .finish()
+        .with(filter)
         .try_init()
         .map_err(io::Error::other)
         .map_err(StartError::about("cannot log"))

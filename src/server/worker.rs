@@ -1,6 +1,6 @@
 //! A thread that runs one event loop.
 
-use std::{io, sync::mpsc, thread};
+use std::{io, sync::mpsc, thread, time::Duration};
 
 use tokio::{runtime, sync::oneshot};
 
@@ -23,7 +23,11 @@ impl Worker {
                 () = end => {}
             }
         };
-        let thread = thread::Builder::new().name(name).spawn(move || runtime.block_on(run))?;
+        let thread = thread::Builder::new().name(name).spawn(move || {
+            runtime.block_on(run);
+            // A lookup of a host name may hang for long.
+            runtime.shutdown_timeout(Duration::from_secs(1));
+        })?;
         Ok(Self { handle, running: Some((stop, thread)) })
     }
 
@@ -31,14 +35,14 @@ impl Worker {
         &self.handle
     }
 
-    /// Blocks until the task is done, or the loop has ended.
-    pub fn run(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let (running, ended) = mpsc::channel::<()>();
-        self.handle.spawn(async move {
-            let _running = running;
-            task.await;
-        });
-        let _ = ended.recv();
+    /// Blocks until the task is done. `None` if the loop ends first.
+    pub fn run<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> Option<T> {
+        let (done, result) = mpsc::channel();
+        self.handle.spawn(async move { done.send(task.await) });
+        result.recv().ok()
     }
 }
 

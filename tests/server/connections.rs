@@ -106,7 +106,7 @@ fn info_and_time_have_what_clients_look_for() {
         ["7.2.4", "keysweep", "0", "master", "standalone"]
     );
     assert_eq!(client.info("run_id").len(), 40);
-    assert_eq!(client.info_number("tcp_port"), server.port.into());
+    assert_eq!(client.info_number("tcp_port"), u64::from(server.port));
     assert!(client.call("INFO ALL").text().contains("# Commandstats\r\ncmdstat_info:calls=7,"));
     let seconds = client.call("TIME").items()[0].integer() as u64;
     assert!(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs().abs_diff(seconds) < 600);

@@ -3,6 +3,7 @@
 
 mod atomicity;
 mod clients;
+mod cluster;
 mod connections;
 mod crashes;
 mod cursor_journey;

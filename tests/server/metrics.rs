@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::{Embedded, run};
+use crate::support::{Embedded, free_port, run};
 
 fn server_after_some_work() -> Embedded {
     let server = Embedded::start("--shards 2 --scan-time-budget 0 --hash-seed test");
@@ -14,6 +14,13 @@ fn server_after_some_work() -> Embedded {
         client.call(line);
     }
     server
+}
+
+/// It has every metric.
+fn page_of_a_cluster_node() -> String {
+    let server = Embedded::start(&format!("--cluster-enabled yes --cluster-port {}", free_port()));
+    server.client().check("SCAN 0", r#"["0" []]"#);
+    server.http_get("/metrics").1
 }
 
 #[test]
@@ -36,7 +43,7 @@ fn the_metrics_count_what_was_done() {
         ("connections_accepted_total", 1),
     ];
     for (series, value) in expected {
-        assert_eq!(server.metric(&format!("keysweep_{series}")), value.into(), "{series}");
+        assert_eq!(server.metric(&format!("keysweep_{series}")), f64::from(value), "{series}");
     }
     let sum =
         |name| [0, 1].map(|it| server.metric(&format!("{name}{{shard=\"{it}\"}}"))).iter().sum();
@@ -47,7 +54,7 @@ fn the_metrics_count_what_was_done() {
 #[test]
 fn the_manual_lists_every_metric() {
     let manual = include_str!("../../docs/metrics.md");
-    let page = server_after_some_work().http_get("/metrics").1;
+    let page = page_of_a_cluster_node();
     let names = page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
     let missing: Vec<_> = names.filter(|name| !manual.contains(&format!("`{name}`"))).collect();
     assert_eq!(missing, [""; 0]);
@@ -61,6 +68,6 @@ fn other_paths_are_not_found() {
 #[test]
 #[ignore = "needs promtool"]
 fn promtool_accepts_the_page() {
-    let page = server_after_some_work().http_get("/metrics").1;
+    let page = page_of_a_cluster_node();
     assert_eq!(run(Command::new("promtool").args(["check", "metrics"]), page.as_bytes()), "");
 }

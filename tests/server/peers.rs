@@ -146,7 +146,7 @@ fn a_peer_is_followed_and_then_follows_in_turn() {
             theirs.client().check("SET apart 1", "OK");
         }
         follow_under_writes(theirs.port, ours.port, 20);
-        assert_eq!(ours.client().info_number("sync_full"), (diskless == "no").into());
+        assert_eq!(ours.client().info_number("sync_full"), u64::from(diskless == "no"));
     }
 }
 

@@ -133,7 +133,7 @@ fn what_a_shutdown_saves_follows_the_rules_and_its_options() {
         assert!(client.is_closed() && server.wait().success());
         assert_eq!(
             Embedded::start_in(&dir, "").client().call("DBSIZE").integer(),
-            saves.into(),
+            i64::from(saves),
             "{settings} {how}"
         );
     }

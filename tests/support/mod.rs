@@ -8,6 +8,7 @@ mod data;
 mod embedded;
 mod process;
 mod proxy;
+mod router;
 mod value;
 
 use std::{
@@ -21,10 +22,11 @@ pub use data::{assert_same_data, contents, write_at_random};
 pub use embedded::{Embedded, metric};
 pub use process::{Process, free_port, path_from, run};
 pub use proxy::Proxy;
+pub use router::Router;
 pub use value::Value;
 
 /// How long anything may take before a test gives up.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(15);
 
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {

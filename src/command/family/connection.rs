@@ -2,7 +2,10 @@
 
 use subtle::ConstantTimeEq;
 
-use super::{info::REDIS_VERSION, prelude::*};
+use super::{
+    info::{REDIS_VERSION, mode},
+    prelude::*,
+};
 use crate::{
     command::Sequel,
     keyspace::{Conditions, DbIndex},
@@ -24,8 +27,6 @@ pub fn commands() -> Vec<Command> {
             Ok(())
         }).with(ANY_TIME | FAST),
         Command::new("select", 2, select).with(ANY_TIME | FAST),
-        Command::new("readonly", 1, needs_cluster).with(ANY_TIME | FAST),
-        Command::new("readwrite", 1, needs_cluster).with(ANY_TIME | FAST),
     ]);
     rows.push(Command::container("client").subcommands(in_category(Categories::CONNECTION, [
         Command::new("client|id", 2, |cx, _| {
@@ -80,19 +81,20 @@ fn hello(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         cx.client.name = name;
     }
     cx.reply.protocol = protocol;
-    let is_replica = cx.db.conditions().contains(Conditions::REPLICA);
-    write_greeting(cx.reply, cx.client.id, if is_replica { "replica" } else { "master" });
+    write_greeting(cx);
     Ok(())
 }
 
-fn write_greeting(reply: &mut Reply, id: u64, role: &str) {
+fn write_greeting(cx: &mut Context<'_>) {
+    let role = if cx.db.conditions().contains(Conditions::REPLICA) { "replica" } else { "master" };
+    let (mode, id, reply) = (mode(cx), cx.client.id, &mut *cx.reply);
     reply.map(7);
     reply.field("server").bulk("redis");
     reply.field("version").bulk(REDIS_VERSION);
     let version = reply.protocol.version();
     reply.field("proto").integer(version.into());
     reply.field("id").integer(id as i64);
-    reply.field("mode").bulk("standalone");
+    reply.field("mode").bulk(mode);
     reply.field("role").bulk(role);
     reply.field("modules").array(0);
 }
@@ -132,6 +134,7 @@ fn reset(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     client.watch.clear(&mut cx.db);
     client.db = DbIndex::default();
     client.name.clear();
+    client.routing.reads_replicas = false;
     client.authenticated = client.config.password.is_empty();
     cx.reply.protocol = Protocol::Resp2;
     cx.reply.status("RESET");
@@ -148,14 +151,12 @@ fn ping(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 }
 
 fn select(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    if cx.engine.cluster.is_some() && options::integer(&args[1])? != 0 {
+        return Err(Error::other("SELECT is not allowed in cluster mode"));
+    }
     cx.client.db = options::database(&args[1], cx.db.layout())?;
     cx.reply.ok();
     Ok(())
-}
-
-/// `redis-cli --bigkeys` sends READONLY, and goes on only after OK or exactly this error.
-fn needs_cluster(_: &mut Context<'_>, _: Args<'_>) -> Result {
-    Err(Error::other("This instance has cluster support disabled"))
 }
 
 /// Text that is safe in a line of CLIENT INFO.

@@ -5,10 +5,13 @@ use crate::rdb::{self, Heat};
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
+    let restorer = |name| {
+        Command::write(name, -4, restore).with(GROWS).key(1, OVERWRITE).category(Categories::DANGEROUS).effect(effects::restore)
+    };
     in_category(Categories::KEYSPACE, [
         Command::read("dump", 2, dump).key(1, READ).tips(UNPREDICTABLE),
-        Command::write("restore", -4, restore).with(GROWS).key(1, OVERWRITE).category(Categories::DANGEROUS)
-            .effect(effects::restore),
+        restorer("restore"),
+        restorer("restore-asking").with(Flags::ASKING),
     ])
 }
 

@@ -1,5 +1,6 @@
 //! The commands. Each family declares its rows beside its handlers.
 
+mod cluster;
 mod collection;
 mod config;
 mod connection;
@@ -10,6 +11,7 @@ mod hash;
 mod info;
 mod introspection;
 mod list;
+mod migrate;
 mod persistence;
 mod prelude;
 mod random;
@@ -24,6 +26,7 @@ use super::row::Command;
 
 pub fn all() -> Vec<Command> {
     let families = [
+        cluster::commands,
         config::commands,
         connection::commands,
         dump::commands,
@@ -33,6 +36,7 @@ pub fn all() -> Vec<Command> {
         info::commands,
         introspection::commands,
         list::commands,
+        migrate::commands,
         persistence::commands,
         replication::commands,
         scan::commands,

@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use crate::{
-    command::{Sequel, ShutdownOptions, Wait},
+    command::{ShutdownOptions, Wait},
     persistence::{Activity, FinalSave},
 };
 
@@ -20,8 +20,7 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn save(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    cx.client.sequel = Some(Sequel::Wait(Wait::Save(cx.engine.persistence.save())));
-    Ok(())
+    cx.wait_for(Wait::Save(cx.engine.persistence.save()))
 }
 
 fn bgsave(cx: &mut Context<'_>, args: Args<'_>) -> Result {
@@ -82,6 +81,5 @@ fn shutdown(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         }
     }
     tracing::info!("Received SHUTDOWN, shutting down");
-    cx.client.sequel = Some(Sequel::Wait(Wait::Shutdown(options)));
-    Ok(())
+    cx.wait_for(Wait::Shutdown(options))
 }

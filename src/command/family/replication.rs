@@ -1,9 +1,10 @@
 //! Primaries and replicas.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::prelude::*;
 use crate::{
+    cluster::NodeId,
     command::{Sequel, Wait},
     config::Address,
     replication::{LinkState, SyncRequest},
@@ -26,6 +27,9 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn replicaof(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    if cx.engine.cluster.is_some() {
+        return Err(Error::other("REPLICAOF not allowed in cluster mode."));
+    }
     let primary = Address::parse(&args[1], &args[2]).map_err(Error::other)?;
     if primary.is_some() && primary == cx.client.config.replication.primary {
         cx.reply.status("OK Already connected to specified master");
@@ -76,16 +80,23 @@ fn wait(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         Ok(Ok(millis)) => Duration::from_millis(millis),
     };
     let offset = cx.client.receipt.stream;
+    // A confirmation is worth nothing if another replica has taken over by then.
+    let depositions = cx.engine.cluster.as_ref().map(|cluster| cluster.view().me.depositions);
     if cx.is_nested {
         cx.reply.count(cx.engine.replication.replicas.count_with(offset));
-    } else {
-        cx.client.sequel = Some(Sequel::Wait(Wait::Replicas { offset, wanted, timeout }));
+        return Ok(());
     }
-    Ok(())
+    cx.wait_for(Wait::Replicas { offset, wanted, timeout, depositions })
+}
+
+/// Until a primary has a lease, its data may be older than that of its replicas.
+fn serving_as(cx: &Context<'_>) -> Option<NodeId> {
+    let cluster = cx.engine.cluster.as_ref()?;
+    (cluster.has_lease(Instant::now()) && cluster.view().me.primary.is_none()).then_some(cluster.id)
 }
 
 fn replconf(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let handshake = &mut cx.client.handshake;
+    let (serving_as, handshake) = (serving_as(cx), &mut cx.client.handshake);
     for (name, value) in args.skip(1).pairs().ok_or(Error::Syntax)? {
         match &*Keyword::new(name) {
             b"LISTENING-PORT" => {
@@ -102,6 +113,10 @@ fn replconf(cx: &mut Context<'_>, args: Args<'_>) -> Result {
                 handshake.wants_snapshot_only = options::integer_within(value, 0..=1)? == 1
             }
             b"CAPA" => handshake.knows_psync2 |= value.eq_ignore_ascii_case(b"psync2"),
+            b"CLUSTER-PRIMARY" if serving_as.is_some() && serving_as == NodeId::parse(value) => {}
+            b"CLUSTER-PRIMARY" => {
+                return Err(Error::other("this is not that primary, or it has no lease yet"));
+            }
             // Valkey says which it is. Every version loads what we write.
             b"VERSION" => {}
             _ => return Err(Error::other(format!("Unrecognized REPLCONF option: {}", echo(name)))),

@@ -1,11 +1,18 @@
-//! SCAN, SSCAN, HSCAN, ZSCAN and KEYS.
+//! SCAN, CLUSTERSCAN, SSCAN, HSCAN, ZSCAN and KEYS.
 
-use super::prelude::*;
+use std::time::Duration;
+
+use super::{cluster, prelude::*};
 use crate::{
-    command::row::ScanReply::{ValuesOnly, WithCursor},
+    cluster::ClusterQuery,
+    command::row::{
+        ScanReply::{ValuesOnly, WithCursor, WithTaggedCursor},
+        Walk,
+    },
     cursor::Cursor,
     glob::Glob,
     scan::{Columns, Query, Scan},
+    slot::Slot,
     value::Type,
 };
 
@@ -16,6 +23,7 @@ pub fn commands() -> Vec<Command> {
     vec![
         Command::scan("scan", -2, scan, WithCursor).category(Categories::KEYSPACE)
             .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"]),
+        Command::scan("clusterscan", -2, clusterscan, WithTaggedCursor).category(Categories::KEYSPACE).tips(UNPREDICTABLE),
         Command::scan("keys", 2, keys, ValuesOnly).category(Categories::KEYSPACE | Categories::DANGEROUS)
             .tips(&["request_policy:all_shards", "nondeterministic_output_order"]),
         Command::scan("sscan", -3, |cx, args| scan_members(cx, args, Type::Set), WithCursor)
@@ -27,42 +35,71 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-fn scan(cx: &mut Context<'_>, args: Args<'_>) -> Result<Scan> {
+fn scan(cx: &mut Context<'_>, args: Args<'_>) -> Result<Walk> {
     let request = Request::parse(cursor(&args[1])?, args.skip(2), None)?;
-    Ok(Scan::of_keys(&cx.db, request.query, request.wanted))
+    match request.slot {
+        Some(_) => Err(Error::Syntax),
+        None if request.spans_cluster && cx.engine.cluster.is_some() => {
+            Ok(request.across_cluster(cx))
+        }
+        None => Ok(Walk::Local(Scan::of_keys(&cx.db, request.query(), request.wanted).into())),
+    }
 }
 
-fn keys(cx: &mut Context<'_>, args: Args<'_>) -> Result<Scan> {
+fn clusterscan(cx: &mut Context<'_>, args: Args<'_>) -> Result<Walk> {
+    cluster::cluster(cx)?;
+    let cursor = Cursor::parse_tagged(&args[1]).ok_or_else(|| Error::other("invalid cursor"))?;
+    Ok(Request::parse(cursor, args.skip(2), None)?.across_cluster(cx))
+}
+
+fn keys(cx: &mut Context<'_>, args: Args<'_>) -> Result<Walk> {
     let query = Query { cursor: Cursor::ZERO, pattern: Glob::new(&args[1]), count: usize::MAX };
-    Ok(Scan::of_keys(&cx.db, query, None))
+    Ok(Walk::Local(Scan::of_keys(&cx.db, query, None).into()))
 }
 
-fn scan_members(cx: &mut Context<'_>, args: Args<'_>, collection: Type) -> Result<Scan> {
+fn scan_members(cx: &mut Context<'_>, args: Args<'_>, collection: Type) -> Result<Walk> {
     let cursor = cursor(&args[2])?;
     let options = match cx.db.get(&args[1]).map(|item| item.value().type_of()) {
         Some(found) if found == collection => args.skip(3),
         Some(_) => return Err(Error::WrongType),
         // Redis does not look at the options then.
-        None => return Ok(Scan::of_nothing(&cx.db)),
+        None => return Ok(Walk::Local(Scan::of_nothing(&cx.db).into())),
     };
     let request = Request::parse(cursor, options, Some(collection))?;
-    Ok(Scan::of_members(&cx.db, request.query, &args[1], collection, request.columns))
+    Ok(Walk::Local(
+        Scan::of_members(&cx.db, request.query(), &args[1], collection, request.columns).into(),
+    ))
 }
 
 fn cursor(text: &[u8]) -> Result<Cursor> {
     Cursor::parse(text).ok_or_else(|| Error::other("invalid cursor"))
 }
 
-struct Request {
-    query: Query,
+struct Request<'a> {
+    cursor: Cursor,
+    pattern: &'a [u8],
+    count: usize,
     wanted: Option<Type>,
     columns: Columns,
+    spans_cluster: bool,
+    slot: Option<Slot>,
 }
 
-impl Request {
+impl<'a> Request<'a> {
+    fn query(&self) -> Query {
+        Query { cursor: self.cursor, pattern: Glob::new(self.pattern), count: self.count }
+    }
+
+    fn across_cluster(self, cx: &Context<'_>) -> Walk {
+        let Self { cursor, pattern, count, wanted, slot, .. } = self;
+        let budget = Duration::from_micros(cx.client.config.scan_time_budget_micros);
+        Walk::Cluster(ClusterQuery { cursor, pattern: pattern.into(), wanted, count, slot, budget })
+    }
+
     /// `collection` is `None` for a scan of keys.
-    fn parse(cursor: Cursor, args: Args<'_>, collection: Option<Type>) -> Result<Self> {
+    fn parse(cursor: Cursor, args: Args<'a>, collection: Option<Type>) -> Result<Self> {
         let (mut pattern, mut count, mut wanted) = (&b"*"[..], DEFAULT_COUNT, None);
+        let (mut spans_cluster, mut slot) = (false, None);
         let mut columns =
             if collection == Some(Type::Set) { Columns::Names } else { Columns::NamesAndValues };
         let mut options = Options::new(args);
@@ -78,6 +115,8 @@ impl Request {
                     let unknown = || Error::other(format!("unknown type name '{}'", echo(name)));
                     wanted = Some(Type::from_name(name).ok_or_else(unknown)?);
                 }
+                (b"CLUSTER", None) => spans_cluster = true,
+                (b"SLOT", None) => slot = Some(cluster::slot(options.value()?)?),
                 (b"NOVALUES", Some(Type::Hash)) | (b"NOSCORES", Some(Type::SortedSet)) => {
                     columns = Columns::Names
                 }
@@ -90,6 +129,6 @@ impl Request {
                 _ => return Err(Error::Syntax),
             }
         }
-        Ok(Self { query: Query { cursor, pattern: Glob::new(pattern), count }, wanted, columns })
+        Ok(Self { cursor, pattern, count, wanted, columns, spans_cluster, slot })
     }
 }

@@ -1,6 +1,6 @@
 //! The append-only file, in Redis 7's layout: a base, increments, and a manifest that lists them.
 
-mod checksum;
+mod annotation;
 mod manifest;
 mod replay;
 mod rewrite;

@@ -10,12 +10,13 @@ use std::{
 
 use memchr::{memchr, memmem};
 
-use super::checksum::Checker;
+use super::annotation::{Checker, parse_point};
 use crate::{
+    journal::History,
     persistence::{
         Executor, LoadError, Origin,
         files::about,
-        load::{Loader, Mode},
+        load::{Header, Loader, Mode},
     },
     resp::{Limits, Parser},
 };
@@ -29,7 +30,8 @@ impl Loader<'_> {
         paths: &[PathBuf],
         executor: &mut dyn Executor,
         mode: Mode,
-    ) -> Result<(), LoadError> {
+    ) -> Result<Header, LoadError> {
+        let (mut seed, mut point) = (None, Point::default());
         let size = |path: &PathBuf| fs::metadata(path).map(|it| it.len()).map_err(about(path));
         let sizes = paths.iter().map(size).collect::<io::Result<Vec<u64>>>()?;
         self.expect_bytes(sizes.iter().sum());
@@ -40,17 +42,25 @@ impl Loader<'_> {
                 file.read_exact_at(&mut magic, 0).is_ok() && matches!(&magic, b"REDIS" | b"VALKE");
             let start = if index == 0 && (has_snapshot || path.extension() == Some("rdb".as_ref()))
             {
-                self.snapshot(&file, path.display(), mode)?.len
+                let header = self.snapshot(&file, path.display(), mode)?;
+                seed = header.seed;
+                header.len
             } else {
                 0
             };
-            let sound = Replay::new(path, executor, start).run(self, &file, size)?;
+            let sound = Replay::new(path, executor, &mut point, start).run(self, &file, size)?;
             if sound < size {
                 let is_last = sizes[index + 1..].iter().all(|&later| later == 0);
                 self.cut_torn_tail(path, sound, is_last)?;
             }
         }
-        Ok(())
+        // Data that is past its last known point has that offset at least, but is no stream's.
+        point
+            .last
+            .iter_mut()
+            .filter(|_| point.is_passed)
+            .for_each(|history| history.id = History::new_id());
+        Ok(Header { seed, history: point.last, len: 0 })
     }
 
     fn cut_torn_tail(&self, path: &Path, sound: u64, is_last: bool) -> Result<(), LoadError> {
@@ -76,7 +86,16 @@ impl Loader<'_> {
     }
 }
 
+/// Where in the replication stream the log has come to.
+#[derive(Default)]
+struct Point {
+    last: Option<History>,
+    /// Commands have followed it.
+    is_passed: bool,
+}
+
 struct Replay<'a> {
+    point: &'a mut Point,
     path: &'a Path,
     executor: &'a mut dyn Executor,
     parser: Parser,
@@ -88,9 +107,22 @@ struct Replay<'a> {
 }
 
 impl<'a> Replay<'a> {
-    fn new(path: &'a Path, executor: &'a mut dyn Executor, start: u64) -> Self {
+    fn new(
+        path: &'a Path,
+        executor: &'a mut dyn Executor,
+        point: &'a mut Point,
+        start: u64,
+    ) -> Self {
         let checker = Checker::starting_at(start);
-        Self { path, executor, parser: Parser::default(), checker, offset: start, sound: start }
+        Self {
+            point,
+            path,
+            executor,
+            parser: Parser::default(),
+            checker,
+            offset: start,
+            sound: start,
+        }
     }
 
     /// Returns the length of the file without its torn tail, if it has one.
@@ -147,6 +179,7 @@ impl<'a> Replay<'a> {
             return Ok(None);
         };
         self.checker.add(&input[..request.len]);
+        self.point.is_passed = true;
         self.executor.apply(request.args, Origin::Log).map(|()| Some(request.len))
     }
 
@@ -158,6 +191,9 @@ impl<'a> Replay<'a> {
                 self.offset
             );
             return Err(self.damage(self.checker.start, problem));
+        }
+        if let last @ Some(_) = parse_point(&input[..len]) {
+            *self.point = Point { last, is_passed: false };
         }
         Ok(Some(len))
     }
@@ -188,7 +224,7 @@ fn end_before_zeros(file: &File, start: u64, mut end: u64) -> io::Result<u64> {
 
 /// A length that has been damaged looks like a torn write, but for the commands that it swallows.
 fn holds_a_command(tail: &[u8]) -> bool {
-    memmem::find(tail, b"\r\n#KS1:").is_some()
+    memmem::find(tail, b"\r\n#KS1").is_some()
         || memmem::find_iter(tail, b"\r\n*").any(|at| {
             Parser::default()
                 .parse(&tail[at + 2..], Limits::NONE)

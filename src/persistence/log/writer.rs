@@ -15,7 +15,7 @@ use std::{
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 
-use super::checksum;
+use super::annotation;
 use crate::{
     config::{Settings, SyncPolicy},
     journal::LogPart,
@@ -207,11 +207,15 @@ impl Log {
     }
 
     fn write_out(&self, writer: &mut Writer) -> io::Result<()> {
-        let parts;
-        (parts, writer.end) = self.keyspace.journal().take_log();
+        let (mut parts, history);
+        (parts, writer.end, history) = self.keyspace.journal().take_log();
+        match (parts.last_mut(), history.as_ref().map(annotation::point)) {
+            (Some(LogPart::Effects(bytes)), Some(point)) => bytes.extend(point.as_bytes()),
+            (_, point) => parts.extend(point.map(|point| LogPart::Effects(point.into()))),
+        }
         for mut part in parts {
             if let LogPart::Effects(bytes) = &mut part {
-                checksum::seal(bytes);
+                annotation::seal(bytes);
             }
             writer.queue.push_back(part);
         }
@@ -236,7 +240,7 @@ impl Log {
                     // Only the last file that has anything may be torn.
                     writer.file.replace(Arc::new(file)).inspect(|former| _ = self.sync(former));
                     writer.mark = Some(self.mark());
-                    writer.queue.push_front(LogPart::Effects(checksum::OPENING.to_vec()));
+                    writer.queue.push_front(LogPart::Effects(annotation::OPENING.to_vec()));
                 }
                 LogPart::Effects(bytes) => {
                     if let Err(error) = self.write_rest(writer, &bytes) {

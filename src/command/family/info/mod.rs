@@ -32,7 +32,7 @@ const SECTIONS: &[Section] = &[
     ("Stats", stats),
     ("Replication", durability::replication),
     ("Commandstats", commandstats),
-    ("Cluster", |_, text| text.field("cluster_enabled", 0)),
+    ("Cluster", |cx, text| text.flag("cluster_enabled", cx.engine.cluster.is_some())),
     ("Keyspace", keyspace),
 ];
 /// Given only by name or with `all`.
@@ -84,13 +84,17 @@ fn time(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     Ok(())
 }
 
+pub fn mode(cx: &Context<'_>) -> &'static str {
+    if cx.engine.cluster.is_some() { "cluster" } else { "standalone" }
+}
+
 fn server(cx: &Context<'_>, text: &mut Text) {
     const SECONDS_PER_DAY: u64 = 24 * 60 * 60;
     let (config, uptime) = (&cx.client.config, cx.engine.started.elapsed().as_secs());
     text.field("redis_version", REDIS_VERSION);
     text.field("server_name", "keysweep");
     text.field("keysweep_version", env!("CARGO_PKG_VERSION"));
-    text.field("redis_mode", "standalone");
+    text.field("redis_mode", mode(cx));
     text.field("os", format_args!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
     text.field("arch_bits", usize::BITS);
     text.field("process_id", std::process::id());

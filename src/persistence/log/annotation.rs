@@ -1,12 +1,28 @@
-//! Checksums in an increment, on lines that Redis takes for annotations and skips.
+//! What an increment has besides commands, on lines that Redis skips.
 //!
-//! Redis's format has none, so a changed byte in a value would go unnoticed. `#KS1` opens a checked
-//! stretch. Each `#KS1:<CRC-32C in hex>` covers the bytes since the last line of either kind.
+//! Redis's format has no checksums, so a changed byte in a value would go unnoticed. `#KS1` opens a
+//! checked stretch. Each `#KS1:<CRC-32C in hex>` covers the bytes since the last line of either kind.
+//!
+//! `#KS1@<id>:<offset>:<database>` is the point in the replication stream that the commands so far
+//! lead to. It lets a server that restarts tell whether a replica has more than it does.
 
 use crc_fast::{CrcAlgorithm, Digest};
 
+use crate::journal::History;
+
 pub const OPENING: &[u8] = b"#KS1\r\n";
 const PREFIX: &str = "#KS1:";
+const POINT_PREFIX: &str = "#KS1@";
+
+pub fn point(History { id, offset, db }: &History) -> String {
+    format!("{POINT_PREFIX}{id}:{offset}:{db}\r\n")
+}
+
+pub fn parse_point(line: &[u8]) -> Option<History> {
+    let mut fields = str::from_utf8(line).ok()?.trim_end().strip_prefix(POINT_PREFIX)?.split(':');
+    let id = History::parse_id(fields.next()?.as_bytes())?;
+    Some(History { id, offset: fields.next()?.parse().ok()?, db: fields.next()?.parse().ok()? })
+}
 
 fn new_digest() -> Digest {
     Digest::new(CrcAlgorithm::Crc32Iscsi)

@@ -1,0 +1,197 @@
+//! Changes that an operator asks for.
+
+use std::{
+    sync::atomic::Ordering,
+    time::{Duration, Instant},
+};
+
+use tokio::time::{sleep, timeout};
+
+use super::{
+    Change, Cluster, Mandate, NodeId, Refusal,
+    message::{Request, Verdict},
+};
+use crate::{
+    journal::History,
+    keyspace::{Conditions, DbIndex},
+    slot::Slot,
+};
+
+const RETRY_DELAY: Duration = Duration::from_millis(20);
+/// How long a primary holds its writes for a replica to catch up.
+const HANDOVER_PATIENCE: Duration = Duration::from_secs(5);
+const NO_QUORUM: &str =
+    "no leader confirmed the change, which may yet be made; a majority of the voters must be up";
+
+impl Cluster {
+    /// Returns once this node routes by the change.
+    pub async fn propose(&self, change: Change) -> Result<(), Refusal> {
+        self.catch_up(
+            self.ask_leader(Request::Propose(change), self.timeout()).await.ok_or(NO_QUORUM)??,
+        )
+        .await
+    }
+
+    /// `None` if the outcome is not known.
+    async fn ask_leader(&self, request: Request, patience: Duration) -> Option<Verdict> {
+        let attempts = async {
+            loop {
+                let verdict = match self.raft_report().leader {
+                    Some(leader) if leader == self.id => {
+                        self.answer_as_leader(request.clone()).await
+                    }
+                    Some(leader) => {
+                        self.bus.call(leader, request.clone(), patience).await.unwrap_or(None)
+                    }
+                    None => None,
+                };
+                match verdict {
+                    Some(verdict) => return verdict,
+                    None => sleep(RETRY_DELAY).await,
+                }
+            }
+        };
+        timeout(patience, attempts).await.ok()
+    }
+
+    pub(super) async fn answer_as_leader(&self, request: Request) -> Option<Verdict> {
+        match request {
+            Request::Propose(change) => self.commit(change).await,
+            Request::ForceFailover(replica) => self.force_failover(replica).await,
+            _ => None,
+        }
+    }
+
+    /// SETSLOT NODE. The slot's owner does it, since only it can tell that no key is left behind.
+    pub async fn assign(&self, slot: Slot, target: NodeId) -> Result<(), Refusal> {
+        let view = self.view();
+        let Some(owner) = view.owner(slot) else {
+            return self.propose(Change::AddSlots(target, [slot].into_iter().collect())).await;
+        };
+        let node = &view.topology.nodes[&owner];
+        if owner == self.id {
+            self.release(slot, target).await.map(drop)
+        } else if node.is_failed {
+            self.propose(Change::Transfer { slot, source: Mandate(owner, node.epoch), target })
+                .await
+        } else if owner == target {
+            Ok(())
+        } else {
+            self.ask_node(owner, Request::Release { slot, target }).await
+        }
+    }
+
+    pub(super) async fn release(&self, slot: Slot, target: NodeId) -> Verdict {
+        let (_turn, view) = (self.giving_up.lock().await, self.view());
+        if view.owner(slot) == Some(target) {
+            return Ok(view.topology.version);
+        }
+        self.releasing.store(slot.index() as u64 + 1, Ordering::Release);
+        let verdict = if self.count_keys(slot).await > 0 {
+            Err(format!(
+                "Can't assign hashslot {slot} to a different node while its owner still holds keys for this hash slot."
+            ))
+        } else {
+            self.propose_until_certain(Change::Transfer {
+                slot,
+                source: Mandate(self.id, view.me.epoch),
+                target,
+            })
+            .await
+        };
+        self.releasing.store(0, Ordering::Release);
+        verdict
+    }
+
+    async fn count_keys(&self, slot: Slot) -> usize {
+        let shard = self.keyspace.layout().shard_of(slot);
+        self.keyspace.lock(shard.into()).await.shard(shard).count_in(DbIndex::default(), slot)
+    }
+
+    /// CLUSTER FAILOVER, on a replica.
+    pub async fn take_over(&self, primary: NodeId) -> Result<(), Refusal> {
+        self.ask_node(primary, Request::HandOver(self.id)).await
+    }
+
+    /// The same with FORCE.
+    pub async fn take_over_by_force(&self) -> Result<(), Refusal> {
+        self.catch_up(
+            self.ask_leader(Request::ForceFailover(self.id), 3 * self.timeout())
+                .await
+                .ok_or(NO_QUORUM)??,
+        )
+        .await
+    }
+
+    /// Holds writes until the replica has them all and has been promoted.
+    pub(super) async fn hand_over(&self, replica: NodeId) -> Verdict {
+        let (_turn, view) = (self.giving_up.lock().await, self.view());
+        let history = {
+            let _locked = self.keyspace.lock_all().await;
+            self.keyspace.conditions.set(Conditions::PAUSED, true);
+            self.keyspace.journal().history()
+        };
+        let verdict = match history {
+            Some(history)
+                if self
+                    .bus
+                    .call(replica, Request::Reach(history.clone()), HANDOVER_PATIENCE)
+                    .await
+                    .unwrap_or(false) =>
+            {
+                let primary = Mandate(self.id, view.me.epoch);
+                self.propose_until_certain(Change::Failover { primary, replica, is_agreed: true })
+                    .await
+            }
+            _ => Err("The replica did not catch up with its master in time".to_owned()),
+        };
+        self.keyspace.conditions.set(Conditions::PAUSED, false);
+        verdict
+    }
+
+    pub(super) async fn reach(&self, goal: History) -> bool {
+        let started = Instant::now();
+        while !self
+            .keyspace
+            .journal()
+            .history()
+            .is_some_and(|it| it.id == goal.id && it.offset >= goal.offset)
+        {
+            if started.elapsed() > HANDOVER_PATIENCE {
+                return false;
+            }
+            sleep(Duration::from_millis(1)).await;
+        }
+        true
+    }
+
+    /// For a change under this node's mandate. When this returns, the change is in the view or will
+    /// never be made: a new epoch voids it, wherever it is held up.
+    async fn propose_until_certain(&self, change: Change) -> Verdict {
+        let verdict = self.ask_leader(Request::Propose(change), self.timeout()).await;
+        let (mut version, cluster) =
+            (verdict.clone().and_then(Result::ok), self.view().topology.id);
+        // A refusal may be that of a second try, after a first that got through.
+        while self.view().topology.id == cluster {
+            match version {
+                Some(version) if self.catch_up(version).await.is_ok() => break,
+                Some(_) => {}
+                None => match self
+                    .ask_leader(Request::Propose(Change::SetEpoch(self.id, None)), self.timeout())
+                    .await
+                {
+                    Some(Err(_)) => break,
+                    barrier => version = barrier.and_then(Result::ok),
+                },
+            }
+        }
+        verdict.unwrap_or_else(|| Err("no leader confirmed the change in time".to_owned()))
+    }
+
+    async fn ask_node(&self, id: NodeId, request: Request) -> Result<(), Refusal> {
+        let verdict =
+            self.bus.call::<Verdict>(id, request, HANDOVER_PATIENCE + 2 * self.timeout()).await;
+        self.catch_up(verdict.map_err(|error| format!("cannot reach the node {id}: {error}"))??)
+            .await
+    }
+}

@@ -1,0 +1,183 @@
+//! Calls between nodes.
+//!
+//! A request or an answer is a RESP array: the protocol's name, a JSON document, and for a page of a
+//! scan the keys' names. A connection carries one call at a time.
+
+use std::{
+    collections::HashMap,
+    io::{self, ErrorKind},
+    net::IpAddr,
+    time::Duration,
+};
+
+use bytes::{Buf, BytesMut};
+use parking_lot::Mutex;
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    sync::watch,
+    time::timeout,
+};
+
+use super::{
+    NodeId, Topology,
+    message::{Envelope, Request},
+};
+use crate::{
+    config::Address,
+    resp::{Limits, Parser, write_request},
+};
+
+const PROTOCOL: &[u8] = b"keysweep-bus-1";
+const MAX_IDLE_CONNECTIONS_PER_PEER: usize = 8;
+const READ_BYTES: usize = 16 * 1024;
+
+pub type Names = Vec<Vec<u8>>;
+
+pub struct Channel {
+    pub stream: TcpStream,
+    input: BytesMut,
+}
+
+impl Channel {
+    pub fn new(stream: TcpStream) -> io::Result<Self> {
+        stream.set_nodelay(true).map(|()| Self { stream, input: BytesMut::new() })
+    }
+
+    pub async fn send(
+        &mut self,
+        message: &(impl Serialize + Sync),
+        names: &[Vec<u8>],
+    ) -> io::Result<()> {
+        let (json, mut bytes) = (serde_json::to_vec(message)?, Vec::new());
+        write_request(
+            &mut bytes,
+            [PROTOCOL, &json].into_iter().chain(names.iter().map(Vec::as_slice)),
+        );
+        self.stream.write_all(&bytes).await
+    }
+
+    pub async fn receive<T: DeserializeOwned>(&mut self, limits: Limits) -> io::Result<(T, Names)> {
+        let mut parser = Parser::default();
+        loop {
+            if let Some(frame) = parser.parse(&self.input, limits).map_err(io::Error::other)? {
+                let json = frame.args.get(1).filter(|_| frame.args[0] == *PROTOCOL);
+                let message =
+                    serde_json::from_slice(json.ok_or_else(|| {
+                        io::Error::other("that is no cluster port of Keysweep's")
+                    })?)?;
+                let names = frame.args.skip(2).iter().map(Vec::from).collect();
+                self.input.advance(frame.len);
+                return Ok((message, names));
+            }
+            self.input.reserve(READ_BYTES);
+            if self.stream.read_buf(&mut self.input).await? == 0 {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+        }
+    }
+
+    /// An idle connection has nothing to read, unless the other side has closed it.
+    fn is_usable(&self) -> bool {
+        self.stream.try_read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    }
+}
+
+pub struct Bus {
+    topology: watch::Receiver<Topology>,
+    /// Where nodes have lately said that they are. It lets a node that has moved help to elect the
+    /// leader who will record that.
+    sightings: Mutex<HashMap<NodeId, Address>>,
+    idle: Mutex<HashMap<Address, Vec<Channel>>>,
+    /// This node's own, as its last connection had it.
+    own_ip: Mutex<Option<IpAddr>>,
+}
+
+impl Bus {
+    pub fn new(topology: watch::Receiver<Topology>) -> Self {
+        let (sightings, idle, own_ip) = Default::default();
+        Self { topology, sightings, idle, own_ip }
+    }
+
+    pub fn own_ip(&self) -> Option<IpAddr> {
+        *self.own_ip.lock()
+    }
+
+    pub fn note_connection(&self, channel: &Channel) {
+        if let Ok(address) = channel.stream.local_addr() {
+            *self.own_ip.lock() = Some(address.ip().to_canonical());
+        }
+    }
+
+    pub fn note_sighting(&self, id: NodeId, address: Address) {
+        if !address.host.is_empty() && self.topology.borrow().nodes.contains_key(&id) {
+            self.sightings.lock().insert(id, address);
+        }
+    }
+
+    pub fn forget_sightings(&self) {
+        self.sightings.lock().clear();
+    }
+
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        id: NodeId,
+        request: Request,
+        patience: Duration,
+    ) -> io::Result<T> {
+        Ok(self.call_for_names(id, request, patience).await?.0)
+    }
+
+    pub async fn call_for_names<T: DeserializeOwned>(
+        &self,
+        id: NodeId,
+        request: Request,
+        patience: Duration,
+    ) -> io::Result<(T, Names)> {
+        let (cluster, recorded) = {
+            let topology = self.topology.borrow();
+            (topology.id, topology.nodes.get(&id).map(|node| node.profile.endpoints.for_bus()))
+        };
+        let address =
+            self.sightings.lock().get(&id).cloned().or(recorded).ok_or(ErrorKind::NotFound)?;
+        timeout(patience, self.exchange(&address, Envelope { to: Some((cluster, id)), request }))
+            .await?
+    }
+
+    /// For a node of any cluster.
+    pub async fn call_at<T: DeserializeOwned>(
+        &self,
+        address: &Address,
+        request: Request,
+        patience: Duration,
+    ) -> io::Result<T> {
+        Ok(timeout(patience, self.exchange(address, Envelope { to: None, request })).await??.0)
+    }
+
+    async fn exchange<T: DeserializeOwned>(
+        &self,
+        address: &Address,
+        envelope: Envelope,
+    ) -> io::Result<(T, Names)> {
+        let idle = self
+            .idle
+            .lock()
+            .get_mut(address)
+            .and_then(|idle| std::iter::from_fn(|| idle.pop()).find(Channel::is_usable));
+        let mut channel = match idle {
+            Some(channel) => channel,
+            None => Channel::new(TcpStream::connect((&*address.host, address.port)).await?)?,
+        };
+        self.note_connection(&channel);
+        channel.send(&envelope, &[]).await?;
+        let answer = channel.receive(Limits::NONE).await?;
+        let mut idle = self.idle.lock();
+        let idle = idle.entry(address.clone()).or_default();
+        if idle.len() < MAX_IDLE_CONNECTIONS_PER_PEER {
+            channel.input = BytesMut::new();
+            idle.push(channel);
+        }
+        Ok(answer)
+    }
+}

@@ -1,0 +1,104 @@
+//! Making this node what the topology says it is, and saying what it is in turn.
+
+use std::{
+    net::IpAddr,
+    sync::{Arc, atomic::Ordering},
+};
+
+use super::{Cluster, Endpoints, Profile, View};
+use crate::{
+    config::{Address, Config},
+    keyspace::{Access, DbIndex},
+    position::Position,
+    slot::Slot,
+};
+
+/// `seen_ip` is this node's own, as a connection had it.
+pub fn profile(config: &Config, run: u64, seen_ip: Option<IpAddr>) -> Profile {
+    let cluster = &config.cluster;
+    let or = |announced: u16, real: u16| if announced == 0 { real } else { announced };
+    let bound =
+        config.bind.first().and_then(|bind| bind.resolve(0).ok()).map(|address| address.ip());
+    let own_ip = bound.filter(|ip| !ip.is_unspecified()).or(seen_ip).map(|ip| ip.to_string());
+    let ip = Some(cluster.announced_ip.clone())
+        .filter(|ip| !ip.is_empty())
+        .or(own_ip)
+        .unwrap_or_default();
+    let (port, bus_port) =
+        (or(cluster.announced_port, config.port), or(cluster.announced_bus_port, cluster.port));
+    let (peer_host, peer_port, peer_bus_port) = match &*cluster.peer_host {
+        "" => (ip.clone(), port, bus_port),
+        host => (host.to_owned(), config.port, cluster.port),
+    };
+    let hostname = cluster.announced_hostname.clone();
+    let endpoints = Endpoints { ip, hostname, port, bus_port, peer_host, peer_port, peer_bus_port };
+    Profile { endpoints, run, timeout_millis: cluster.node_timeout_millis }
+}
+
+fn primary_address(view: &View) -> Option<Address> {
+    Some(view.node(view.me.primary?)?.profile.endpoints.for_data())
+}
+
+impl Cluster {
+    pub(super) fn profile(&self) -> Profile {
+        let mut profile = profile(&self.settings.current(), self.run, self.bus.own_ip());
+        if profile.endpoints.ip.is_empty() {
+            profile.endpoints.ip.clone_from(&self.view().me.profile.endpoints.ip);
+        }
+        profile
+    }
+
+    pub(super) async fn keep_installing(&self) {
+        let mut latest = self.latest.subscribe();
+        loop {
+            let (topology, former) = (latest.borrow_and_update().clone(), self.view());
+            let view = Arc::new(View::new(topology, self.id, Some(&former)));
+            let publish = || {
+                self.view.send_replace(view.clone());
+                self.view_serial.store(view.serial, Ordering::Release);
+            };
+            let role = |view: &View| (view.me.primary, primary_address(view), view.topology.id);
+            if role(&view) == role(&former) {
+                publish();
+            } else {
+                let mut access = self.keyspace.lock_all().await;
+                self.take_role(&view, &mut access);
+                if former.me.primary.is_some() && view.me.primary.is_none() {
+                    delete_strays(&view, &mut access, |name| {
+                        self.keyspace.journal().record_deletion(0, name)
+                    });
+                }
+                publish();
+            }
+            let _ = latest.changed().await;
+        }
+    }
+
+    /// Every shard is locked. The seed changes only for a node that has just joined, and so is empty.
+    pub(super) fn take_role(&self, view: &View, access: &mut Access<'_>) {
+        if let Some(seed) = Self::seed_of(&view.topology).filter(|&seed| seed != access.seed()) {
+            access.start_over(seed);
+        }
+        let _ = self.settings.update(|config| {
+            config.replication.primary = primary_address(view);
+            config.replication.primary_id = view.me.primary.map(String::from);
+            Ok::<_, ()>(())
+        });
+        self.replication.apply_settings(access);
+    }
+}
+
+/// A promoted replica may have missed the deletion of keys that had moved to another node.
+fn delete_strays(view: &View, access: &mut Access<'_>, record: impl Fn(&[u8])) {
+    for slot in (0..).map_while(Slot::new) {
+        let holders = [view.owner(slot), view.migration(slot).map(|migration| migration.target)];
+        if holders[0].is_some() && !holders.contains(&Some(view.my_id)) {
+            let shard = access.shard(access.layout().shard_of(slot));
+            let items = shard.items_from(DbIndex::default(), Position::new(slot, 0));
+            for name in items.map(|(_, item)| item.name().to_vec()).collect::<Vec<_>>() {
+                access.delete_regardless(&name);
+                record(&name);
+            }
+        }
+    }
+}

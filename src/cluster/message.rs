@@ -1,0 +1,124 @@
+//! What nodes say to each other. Each request notes the type of its answer.
+
+use openraft::{
+    alias::{SnapshotMetaOf, VoteOf},
+    raft::{AppendEntriesRequest, VoteRequest},
+};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+use super::{Change, NodeId, Profile, Refusal, SlotSet, Topology, raft::Types};
+use crate::{journal::History, slot::Slot};
+
+#[derive(Serialize, Deserialize)]
+pub struct Envelope {
+    /// The cluster and the node that it is meant for. An address may have passed to another.
+    pub to: Option<(NodeId, NodeId)>,
+    pub request: Request,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Request {
+    Append(AppendEntriesRequest<Types>),
+    Vote(VoteRequest<Types>),
+    PreVote(VoteRequest<Types>),
+    Snapshot(VoteOf<Types>, SnapshotMetaOf<Types>, Topology),
+    /// [`Pulse`].
+    Beat(Beat),
+    /// For the leader: [`Verdict`], or `None` from any other node.
+    Propose(Change),
+    /// For the leader, as [`Self::Propose`]: depose this replica's primary, whatever it does.
+    ForceFailover(NodeId),
+    /// For a slot's owner: [`Verdict`].
+    Release {
+        slot: Slot,
+        target: NodeId,
+    },
+    /// For this replica's primary: [`Verdict`].
+    HandOver(NodeId),
+    /// For a replica: `bool`, whether it has got this far in time.
+    Reach(History),
+    /// [`Scanned`], and the names beside it.
+    Scan(ScanStep),
+    /// For anyone: [`Greeting`].
+    Hello,
+    /// For anyone: `Result<`[`Welcome`]`, Refusal>`.
+    Join {
+        id: NodeId,
+        profile: Profile,
+        slots: SlotSet,
+    },
+    /// For a node that is alone: join the cluster at this host and port. `Result<(), Refusal>`.
+    Invite(String, u16),
+}
+
+/// The version of the topology that has the change.
+pub type Verdict = Result<u64, Refusal>;
+
+/// What every node tells the leader, several times within its timeout.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Beat {
+    pub from: NodeId,
+    pub profile: Profile,
+    /// In the replication stream, if its data is at a known point. A primary that has had no lease
+    /// yet gives the point that it loaded.
+    pub offset: Option<u64>,
+    /// The primary that it is linked to.
+    pub following: Option<NodeId>,
+    pub wants_offsets: bool,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Pulse {
+    /// As far as the one who answers knows.
+    pub leader: Option<NodeId>,
+    pub lease: Option<Lease>,
+    pub offsets: Option<BTreeMap<NodeId, u64>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Lease {
+    /// From the sending of the beat.
+    pub millis: u64,
+    /// It holds only for a node that has applied this much.
+    pub version: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Greeting {
+    pub cluster: NodeId,
+    /// It is alone and has no keys.
+    pub can_join: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Welcome {
+    pub genesis: Topology,
+    pub topology: Topology,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ScanStep {
+    pub cursor: u64,
+    /// It goes no further than this, nor past the slots that the node has to itself.
+    pub last_slot: Slot,
+    /// The slot's owner has been read, and has named this node as its target.
+    pub is_second: bool,
+    pub pattern: Vec<u8>,
+    pub type_name: Option<String>,
+    pub count: usize,
+    pub budget_micros: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Scanned {
+    /// The node cannot vouch for the cursor's slot.
+    NotHere,
+    Page {
+        /// All before this is done. 0 is the end.
+        cursor: u64,
+        examined: usize,
+        /// The slot is on its way to this node, which may have some of its keys.
+        also_at: Option<NodeId>,
+    },
+}

@@ -1,0 +1,85 @@
+//! Answering other nodes.
+
+use std::{io, sync::Arc};
+
+use openraft::storage::Snapshot;
+use tokio::{net::TcpStream, runtime::Handle};
+
+use super::{
+    Cluster,
+    bus::Channel,
+    message::{Envelope, Greeting, Request},
+};
+use crate::{config::Address, resp::Limits};
+
+/// A request holds at most a topology, a batch of changes to one, or a pattern.
+const REQUEST_LIMITS: Limits =
+    Limits { max_bulk_bytes: 64 << 20, max_request_bytes: 65 << 20, authenticated: true };
+
+impl Cluster {
+    /// Serves one connection to the cluster port. Scans run on `scans`, to keep Raft's thread free.
+    pub async fn serve(self: Arc<Self>, stream: TcpStream, scans: Handle) -> io::Result<()> {
+        let mut channel = Channel::new(stream)?;
+        loop {
+            let (Envelope { to, request }, _) = channel.receive(REQUEST_LIMITS).await?;
+            let is_for_anyone =
+                matches!(request, Request::Hello | Request::Join { .. } | Request::Invite(..));
+            if !is_for_anyone && to != Some((self.latest.borrow().id, self.id)) {
+                return Err(io::Error::other("a request is meant for another node"));
+            }
+            self.bus.note_connection(&channel);
+            self.answer(request, &mut channel, &scans).await?;
+        }
+    }
+
+    async fn answer(
+        self: &Arc<Self>,
+        request: Request,
+        channel: &mut Channel,
+        scans: &Handle,
+    ) -> io::Result<()> {
+        let raft = || self.raft().ok_or_else(|| io::Error::other("this node is changing groups"));
+        // Each arm answers with a type of its own.
+        macro_rules! send {
+            ($answer:expr) => {
+                channel.send(&$answer, &[]).await
+            };
+        }
+        match request {
+            Request::Append(request) => {
+                send!(raft()?.append_entries(request).await.map_err(io::Error::other)?)
+            }
+            Request::Vote(request) => send!(raft()?.vote(request).await.map_err(io::Error::other)?),
+            Request::PreVote(request) => {
+                send!(raft()?.pre_vote(request).await.map_err(io::Error::other)?)
+            }
+            Request::Snapshot(vote, meta, snapshot) => {
+                send!(
+                    raft()?
+                        .install_full_snapshot(vote, Snapshot { meta, snapshot })
+                        .await
+                        .map_err(io::Error::other)?
+                )
+            }
+            Request::Beat(beat) => send!(self.hear(beat)),
+            Request::Propose(_) | Request::ForceFailover(_) => {
+                send!(self.answer_as_leader(request).await)
+            }
+            Request::Release { slot, target } => send!(self.release(slot, target).await),
+            Request::HandOver(replica) => send!(self.hand_over(replica).await),
+            Request::Reach(goal) => send!(self.reach(goal).await),
+            Request::Hello => send!(Greeting {
+                can_join: self.can_join().await,
+                cluster: self.view().topology.id
+            }),
+            Request::Join { id, profile, slots } => send!(self.admit(id, profile, slots).await),
+            Request::Invite(host, port) => send!(self.join(Address { host, port }).await),
+            Request::Scan(step) => {
+                let this = self.clone();
+                let (scanned, names) =
+                    scans.spawn(async move { this.scan_own_slots(step).await }).await?;
+                channel.send(&scanned, &names).await
+            }
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! Sending keys to another server, for MIGRATE.
+//!
+//! No lock is held on the way. The keys are marked as in flight instead, and a write to one waits.
+
+use std::{
+    collections::HashSet,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+
+use super::{
+    Engine,
+    error::{Error, Result},
+};
+use crate::{
+    config::Address,
+    keyspace::{Conditions, DbIndex},
+    replication::Wire,
+};
+
+/// A reshard sends many small batches to one server, so its connection is kept for a while.
+const KEPT_FOR: Duration = Duration::from_secs(10);
+const MAX_KEPT: usize = 16;
+
+#[derive(Default)]
+pub struct Transfers {
+    /// It turns on with every shard locked.
+    has_any: AtomicBool,
+    in_flight: Mutex<HashSet<(usize, Vec<u8>)>>,
+    kept: Mutex<Vec<(Address, Wire, Instant)>>,
+}
+
+impl Transfers {
+    #[inline]
+    pub fn has_any(&self) -> bool {
+        self.has_any.load(Ordering::Acquire)
+    }
+
+    /// In any database, since a transaction may select another.
+    pub fn holds(&self, key: &[u8]) -> bool {
+        self.in_flight.lock().iter().any(|(_, name)| name == key)
+    }
+
+    /// Every shard is locked.
+    pub fn claim(self: &Arc<Self>, db: DbIndex, keys: Vec<Vec<u8>>) -> Result<Claim> {
+        let mut in_flight = self.in_flight.lock();
+        if keys.iter().any(|key| in_flight.contains(&(db.get(), key.clone()))) {
+            return Err(Error::other("a key is being migrated already"));
+        }
+        in_flight.extend(keys.iter().map(|key| (db.get(), key.clone())));
+        self.has_any.store(true, Ordering::Release);
+        Ok(Claim { transfers: self.clone(), db, keys })
+    }
+
+    async fn connect(&self, target: &Address, patience: Duration) -> io::Result<Wire> {
+        let kept = {
+            let mut kept = self.kept.lock();
+            kept.retain(|(_, wire, since)| since.elapsed() < KEPT_FOR && wire.is_idle());
+            kept.iter().position(|(address, ..)| address == target).map(|at| kept.swap_remove(at).1)
+        };
+        match kept {
+            Some(wire) => Ok(wire.with_patience(patience)),
+            None => Wire::connect(target, patience).await,
+        }
+    }
+}
+
+/// Keys that are in flight until this is dropped.
+pub struct Claim {
+    transfers: Arc<Transfers>,
+    db: DbIndex,
+    keys: Vec<Vec<u8>>,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let mut in_flight = self.transfers.in_flight.lock();
+        self.keys.drain(..).for_each(|key| _ = in_flight.remove(&(self.db.get(), key)));
+        self.transfers.has_any.store(!in_flight.is_empty(), Ordering::Release);
+    }
+}
+
+pub struct Transfer {
+    pub claim: Claim,
+    pub target: Address,
+    pub patience: Duration,
+    /// AUTH and SELECT.
+    pub opening: Vec<Vec<Vec<u8>>>,
+    /// A request for each key.
+    pub restores: Vec<u8>,
+    /// How many of the target's replicas to wait for before the keys are deleted here.
+    pub replicas: usize,
+    pub keeps_keys: bool,
+}
+
+impl Transfer {
+    pub async fn run(self, engine: &Engine) -> Result {
+        let replies = self.send(&engine.transfers).await?;
+        let arrived = self.claim.keys.iter().zip(&replies).filter(|(_, reply)| *reply == "+OK");
+        if !self.keeps_keys {
+            delete(engine, self.claim.db, arrived.map(|(key, _)| key).collect()).await?;
+        }
+        replies.iter().try_for_each(|reply| require_ok(reply))
+    }
+
+    /// Returns the reply for each key.
+    async fn send(&self, transfers: &Transfers) -> Result<Vec<String>> {
+        let mut wire =
+            transfers.connect(&self.target, self.patience).await.map_err(Error::Transfer)?;
+        for request in &self.opening {
+            let args: Vec<&[u8]> = request.iter().map(Vec::as_slice).collect();
+            require_ok(&wire.call(&args).await.map_err(Error::Transfer)?)?;
+        }
+        let exchange = async {
+            wire.send_bytes(&self.restores).await?;
+            let mut replies = Vec::new();
+            for _ in &self.claim.keys {
+                replies.push(wire.line().await?);
+            }
+            if self.replicas > 0 {
+                let millis = (self.patience / 2)
+                    .clamp(Duration::from_millis(1), Duration::from_secs(1))
+                    .as_millis();
+                wire.call(&[
+                    b"WAIT",
+                    self.replicas.to_string().as_bytes(),
+                    millis.to_string().as_bytes(),
+                ])
+                .await?;
+            }
+            Ok(replies)
+        };
+        let replies = exchange.await.map_err(Error::Transfer)?;
+        // One that has a password must not serve a caller who has none.
+        let mut kept = transfers.kept.lock();
+        if kept.len() < MAX_KEPT && self.opening.len() == 1 {
+            kept.push((self.target.clone(), wire, Instant::now()));
+        }
+        Ok(replies)
+    }
+}
+
+fn require_ok(reply: &str) -> Result {
+    let problem = || {
+        Error::other(format!(
+            "Target instance replied with error: {}",
+            reply.trim_start_matches('-')
+        ))
+    };
+    (reply == "+OK").then_some(()).ok_or_else(problem)
+}
+
+async fn delete(engine: &Engine, db: DbIndex, keys: Vec<&Vec<u8>>) -> Result {
+    let (layout, journal) = (engine.keyspace.layout(), engine.keyspace.journal());
+    let shards = keys.iter().map(|key| layout.shard_of_key(key)).collect();
+    loop {
+        {
+            let mut access = engine.keyspace.lock(shards).await;
+            if access.conditions().contains(Conditions::REPLICA) {
+                return Err(Error::ReadOnly);
+            }
+            if !access.conditions().intersects(Conditions::PASSIVE) {
+                let deleted = keys.iter().filter(|key| access.entry_in(db, key).remove());
+                deleted.for_each(|key| journal.record_deletion(db.get(), key));
+                break;
+            }
+        }
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    engine.persistence.log.settle(journal.log_end()).await;
+    Ok(())
+}
