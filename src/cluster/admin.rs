@@ -72,8 +72,13 @@ impl Cluster {
         if owner == self.id {
             self.release(slot, target).await.map(drop)
         } else if node.is_failed {
-            self.propose(Change::Transfer { slot, source: Mandate(owner, node.epoch), target })
-                .await
+            self.propose(Change::Transfer {
+                slot,
+                source: Mandate(owner, node.epoch),
+                target,
+                is_agreed: false,
+            })
+            .await
         } else if owner == target {
             Ok(())
         } else {
@@ -86,6 +91,10 @@ impl Cluster {
         if view.owner(slot) == Some(target) {
             return Ok(view.topology.version);
         }
+        // After a restart, its replicas may have keys that it lacks.
+        if !self.has_lease(Instant::now()) {
+            return Err(format!("The owner of hash slot {slot} is not serving; try again"));
+        }
         self.releasing.store(slot.index() as u64 + 1, Ordering::Release);
         let verdict = if self.count_keys(slot).await > 0 {
             Err(format!(
@@ -96,6 +105,7 @@ impl Cluster {
                 slot,
                 source: Mandate(self.id, view.me.epoch),
                 target,
+                is_agreed: true,
             })
             .await
         };

@@ -141,8 +141,16 @@ impl Bus {
         };
         let address =
             self.sightings.lock().get(&id).cloned().or(recorded).ok_or(ErrorKind::NotFound)?;
-        timeout(patience, self.exchange(&address, Envelope { to: Some((cluster, id)), request }))
-            .await?
+        let answer = timeout(
+            patience,
+            self.exchange(&address, Envelope { to: Some((cluster, id)), request }),
+        )
+        .await;
+        // It may have moved again, to where the topology has it.
+        answer
+            .map_err(io::Error::from)
+            .flatten()
+            .inspect_err(|_| _ = self.sightings.lock().remove(&id))
     }
 
     /// For a node of any cluster.

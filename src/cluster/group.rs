@@ -7,12 +7,13 @@ use std::{
     time::Duration,
 };
 
-use openraft::SnapshotPolicy;
+use openraft::{SnapshotPolicy, async_runtime::WatchReceiver};
+use tokio::runtime::Handle;
 
 use super::{
     Change, Cluster, Node, NodeId, Profile, Refusal, SlotSet, Topology,
     message::{Greeting, Request, Welcome},
-    raft::{Machine, Membership, Network, Raft},
+    raft::{Machine, Membership, Network, Raft, Store},
 };
 use crate::{config::Address, position::Seed};
 
@@ -28,7 +29,7 @@ pub fn founding(id: NodeId, profile: Profile, seed: Seed) -> Membership {
 }
 
 /// A dead leader is replaced within half of the node timeout, before the leases that it gave run out.
-fn raft_config(node_timeout: Duration) -> io::Result<openraft::Config> {
+fn raft_config(node_timeout: Duration, enable_elect: bool) -> io::Result<openraft::Config> {
     let election_timeout_max = (node_timeout.as_millis() as u64 / 4).clamp(100, 1500);
     let config = openraft::Config {
         election_timeout_max,
@@ -38,6 +39,7 @@ fn raft_config(node_timeout: Duration) -> io::Result<openraft::Config> {
         snapshot_policy: SnapshotPolicy::LogsSinceLast(ENTRIES_PER_SNAPSHOT),
         max_in_snapshot_log_to_keep: ENTRIES_PER_SNAPSHOT / 10,
         backoff: format!("{}ms", election_timeout_max / 4),
+        enable_elect,
         enable_pre_vote: Some(true),
         enable_leader_restore: Some(false),
         // A node may have been restored from a backup, with its cluster file.
@@ -47,17 +49,34 @@ fn raft_config(node_timeout: Duration) -> io::Result<openraft::Config> {
     config.validate().map_err(io::Error::other)
 }
 
+async fn stand_once_caught_up(raft: Raft, store: Store) {
+    let mut metrics = raft.data_metrics();
+    while !store.has_caught_up() {
+        if metrics.changed().await.is_err() {
+            return;
+        }
+    }
+    raft.runtime_config().elect(true);
+}
+
 impl Cluster {
+    /// The first call settles which thread is the cluster's.
     pub async fn start_raft(&self) -> io::Result<()> {
-        let (store, config) = (self.store.lock().clone(), Arc::new(raft_config(self.timeout())?));
+        self.runtime.get_or_init(Handle::current);
+        let store = self.store.lock().clone();
+        // The old log may name this node as a voter, even the only one, from before it was reset.
+        let may_stand = store.has_caught_up();
+        let config = Arc::new(raft_config(self.timeout(), may_stand)?);
         let is_founder = store.membership().genesis.nodes.contains_key(&self.id)
             && store.membership().at_joining.version == 0;
         let machine = Machine::new(store.clone(), self.latest.clone());
-        let raft = Raft::new(self.id, config, Network(self.bus.clone()), store, machine)
+        let raft = Raft::new(self.id, config, Network(self.bus.clone()), store.clone(), machine)
             .await
             .map_err(io::Error::other)?;
         if is_founder && !raft.is_initialized().await.map_err(io::Error::other)? {
             raft.initialize(BTreeSet::from([self.id])).await.map_err(io::Error::other)?;
+        } else if !may_stand {
+            tokio::spawn(stand_once_caught_up(raft.clone(), store));
         } else if raft.voter_ids().eq([self.id]) {
             raft.trigger().elect(false).await.map_err(io::Error::other)?;
         }
@@ -147,6 +166,7 @@ impl Cluster {
         let mut access = self.keyspace.lock_all().await;
         access.start_over(access.seed());
         self.keyspace.journal().record(0, [&b"FLUSHALL"[..]]);
+        self.keyspace.journal().set_history(None);
         Ok(())
     }
 

@@ -12,7 +12,7 @@ use super::{
     Cluster, NodeId,
     message::{Beat, Pulse, Request},
 };
-use crate::replication::LinkState;
+use crate::{keyspace::Conditions, replication::LinkState};
 
 const BEATS_PER_TIMEOUT: u32 = 10;
 const MAX_INTERVAL: Duration = Duration::from_millis(250);
@@ -56,13 +56,18 @@ impl Cluster {
     fn beat(&self, loaded_offset: Option<Option<u64>>, wants_offsets: bool) -> Beat {
         let (primary, link) = (self.view().me.primary, self.replication.link());
         let is_linked = link.is_some_and(|link| link.status().state == LinkState::Connected);
-        let current = self.keyspace.journal().history().map(|history| history.offset);
+        // The offset is missing only while this holds, so it is looked at on both sides.
+        let is_loading = || self.keyspace.conditions.get().contains(Conditions::LOADING);
+        let (was_loading, history) = (is_loading(), self.keyspace.journal().history());
+        let (current, is_loading) =
+            (history.map(|history| history.offset), was_loading || is_loading());
         let offset = loaded_offset.filter(|_| primary.is_none()).unwrap_or(current);
         Beat {
             from: self.id,
             profile: self.profile(),
             offset,
             following: primary.filter(|_| is_linked),
+            is_loading,
             wants_offsets,
         }
     }

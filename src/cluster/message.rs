@@ -65,6 +65,8 @@ pub struct Beat {
     pub offset: Option<u64>,
     /// The primary that it is linked to.
     pub following: Option<NodeId>,
+    /// It is loading a full sync, and will have an offset soon.
+    pub is_loading: bool,
     pub wants_offsets: bool,
 }
 

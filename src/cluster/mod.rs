@@ -23,7 +23,7 @@ use std::{
     collections::BTreeMap,
     io,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering},
     },
     time::{Duration, Instant},
@@ -31,7 +31,11 @@ use std::{
 
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
-use tokio::sync::{RwLock, watch};
+use tokio::{
+    runtime::Handle,
+    sync::{RwLock, watch},
+    task::JoinHandle,
+};
 
 use bus::Bus;
 use node::Profile;
@@ -55,6 +59,7 @@ pub struct Cluster {
     replication: Arc<Replication>,
     bus: Arc<Bus>,
     run: u64,
+    runtime: OnceLock<Handle>,
     store: Mutex<Store>,
     /// `None` until it has started.
     raft: Mutex<Option<Raft>>,
@@ -105,6 +110,7 @@ impl Cluster {
             replication,
             bus: Arc::new(Bus::new(latest.subscribe())),
             run,
+            runtime: OnceLock::new(),
             store: Mutex::new(store),
             raft: Mutex::default(),
             latest,
@@ -131,6 +137,14 @@ impl Cluster {
             self.keep_overseeing(),
             self.keep_voters()
         );
+    }
+
+    /// Runs a task on the cluster's thread, so that a Raft that it starts is not behind any client.
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> JoinHandle<T> {
+        self.runtime.get().expect("Raft starts before clients are served").spawn(task)
     }
 
     pub fn view(&self) -> Arc<View> {

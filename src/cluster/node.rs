@@ -114,6 +114,13 @@ pub enum Standing {
     #[default]
     Unsynced,
     Current,
-    /// It was out of touch for long while the primary went on.
+    /// Its offset can be compared with the primary's, but it may be far behind: it was out of touch
+    /// for long, or has not linked up since it restarted or since a failover.
     Lapsed,
+}
+
+impl Standing {
+    pub(super) fn lapsed(self) -> Self {
+        if self == Self::Unsynced { self } else { Self::Lapsed }
+    }
 }

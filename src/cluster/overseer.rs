@@ -193,14 +193,13 @@ impl Case<'_> {
         else {
             return None;
         };
-        let awaited = |(_, replica): &(NodeId, &Node)| {
-            replica.standing == Standing::Current
-                || (replica.standing == Standing::Lapsed && beat.offset.is_none())
+        let is_all_lost = beat.offset.is_none() && best.is_none();
+        let is_awaited = |(id, replica): (NodeId, &Node)| {
+            (replica.standing == Standing::Current
+                || (replica.standing == Standing::Lapsed && is_all_lost))
+                && self.overseer.is_silent(id, replica, self.now)
         };
-        let awaited: Vec<_> = self.topology.replicas_of(self.id).filter(awaited).collect();
-        let is_silent =
-            |&(id, replica): &(NodeId, &Node)| self.overseer.is_silent(id, replica, self.now);
-        if best.is_none() && awaited.iter().any(is_silent) {
+        if self.topology.replicas_of(self.id).any(is_awaited) {
             return None;
         }
         Some(best.filter(|&(offset, _)| Some(offset) > beat.offset).map(|(_, replica)| replica))
@@ -215,7 +214,11 @@ impl Case<'_> {
                 continue;
             }
             match self.overseer.last_beat(id) {
-                Some((heard, beat)) if has_reported(*heard, beat) => {
+                Some((heard, beat))
+                    if has_reported(*heard, beat)
+                        && !beat.is_loading
+                        && beat.profile.run == replica.profile.run =>
+                {
                     best = best.max(beat.offset.map(|it| (it, id)))
                 }
                 _ => return Poll::Pending,
@@ -231,6 +234,8 @@ mod tests {
     use crate::{cluster::Profile, slot::Slot};
 
     const TIMEOUT: u64 = 1000;
+    /// In place of an offset.
+    const LOADING: Option<u64> = Some(u64::MAX);
 
     /// Node 0 is a primary with the replicas 1 and 2.
     struct Simulation {
@@ -280,6 +285,7 @@ mod tests {
                         profile: profile(run),
                         offset,
                         following,
+                        is_loading: offset == LOADING,
                         wants_offsets: false,
                     };
                     if self.overseer.hear(beat, &self.topology, now)
@@ -338,6 +344,38 @@ mod tests {
             assert_eq!(simulation.run(TIMEOUT), owner.into());
             assert_eq!(simulation.is_primary_leased(), owner == 0);
         }
+    }
+
+    #[test]
+    fn a_restarted_primary_waits_for_a_replica_that_is_down_or_loading() {
+        for unheard in [None, Some((0, LOADING, false))] {
+            let mut simulation = Simulation::new();
+            simulation.nodes = [Some((1, None, false)), Some((0, Some(70), false)), unheard];
+            assert_eq!(simulation.run(5 * TIMEOUT), 0.into());
+            assert!(!simulation.is_primary_leased());
+            simulation.nodes[2] = Some((0, Some(80), false));
+            assert_eq!(simulation.run(TIMEOUT), 2.into());
+        }
+    }
+
+    #[test]
+    fn a_restarted_replica_does_not_take_over_from_a_primary_that_is_still_loading() {
+        let mut simulation = Simulation::new();
+        simulation.nodes = [None, Some((1, Some(10), false)), Some((1, Some(20), false))];
+        assert_eq!(simulation.run(5 * TIMEOUT), 0.into());
+        simulation.nodes[0] = Some((1, Some(90), false));
+        assert_eq!(simulation.run(TIMEOUT), 0.into());
+        assert!(simulation.is_primary_leased());
+    }
+
+    #[test]
+    fn a_new_primary_that_restarts_empty_gives_way_to_its_former_sibling() {
+        let mut simulation = Simulation::new();
+        simulation.nodes[0] = None;
+        assert_eq!(simulation.run(2 * TIMEOUT), 2.into());
+        simulation.nodes[1..]
+            .copy_from_slice(&[Some((0, Some(70), false)), Some((1, None, false))]);
+        assert_eq!(simulation.run(2 * TIMEOUT), 1.into());
     }
 
     #[test]

@@ -69,10 +69,12 @@ pub enum Change {
     },
     /// The node stops importing or migrating the slot.
     Stabilize(Slot, NodeId),
+    /// Only a source that has failed can lose a slot without having agreed.
     Transfer {
         slot: Slot,
         source: Mandate,
         target: NodeId,
+        is_agreed: bool,
     },
     Failover {
         primary: Mandate,
@@ -121,7 +123,13 @@ impl Topology {
         match change {
             Change::Join { id, profile, slots } => self.join(id, profile, slots),
             Change::Forget(id) => self.forget(id),
-            Change::Describe(id, profile) => self.node(id).map(|node| node.profile = profile),
+            Change::Describe(id, profile) => self.node(id).map(|node| {
+                // It may have come back with less than it had confirmed.
+                if node.profile.run != profile.run {
+                    node.standing = node.standing.lapsed();
+                }
+                node.profile = profile;
+            }),
             Change::SetFailed(id, is_failed) => {
                 self.node(id).map(|node| node.is_failed = is_failed)
             }
@@ -150,7 +158,13 @@ impl Topology {
                 self.migration(slot, source, target).map(|it| it.is_migrating = true)
             }
             Change::Stabilize(slot, id) => self.stabilize(slot, id),
-            Change::Transfer { slot, source, target } => self.transfer(slot, source, target),
+            Change::Transfer { slot, source, target, is_agreed } => {
+                require(
+                    is_agreed || self.node(source.0)?.is_failed,
+                    "the slot's owner is back; try again",
+                )?;
+                self.transfer(slot, source, target)
+            }
             Change::Failover { primary, replica, is_agreed } => {
                 self.fail_over(primary, replica, is_agreed)
             }
@@ -182,17 +196,18 @@ impl Topology {
     fn join(&mut self, id: NodeId, profile: Profile, slots: SlotSet) -> Outcome {
         self.check_free(&slots, id)?;
         let epoch = self.highest_epoch() + 1;
-        self.nodes.entry(id).or_insert(Node { profile, slots, epoch, ..Node::default() });
+        let node =
+            self.nodes.entry(id).or_insert(Node { profile, slots, epoch, ..Node::default() });
+        // One that is listed already has been reset, and is empty.
+        node.standing = Standing::Unsynced;
         Ok(())
     }
 
     fn forget(&mut self, id: NodeId) -> Outcome {
         let Some(node) = self.nodes.get(&id) else { return Ok(()) };
         // It would go on serving them until its lease ran out.
-        require(
-            node.slots.is_empty() || node.is_failed,
-            "Can't forget a live node that has slots",
-        )?;
+        let has_slots = !node.slots.is_empty() || self.is_importing(id);
+        require(!has_slots || node.is_failed, "Can't forget a live node that has slots")?;
         require(self.replicas_of(id).next().is_none(), "Can't forget a node that has replicas")?;
         self.migrations
             .retain(|&slot, migration| migration.target != id && !node.slots.contains(slot));
@@ -206,20 +221,23 @@ impl Topology {
             self.node(primary)?.primary.is_none(),
             "I can only replicate a master, not a replica.",
         )?;
-        let imports = self.migrations.values().any(|migration| migration.target == replica);
-        require(self.node(replica)?.slots.is_empty() && !imports, NOT_EMPTY)?;
+        require(self.node(replica)?.slots.is_empty() && !self.is_importing(replica), NOT_EMPTY)?;
         if self.node(replica)?.primary != Some(primary) {
-            self.put_under(replica, primary);
+            self.put_under(replica, primary, |_| Standing::Unsynced);
         }
         Ok(())
     }
 
+    fn is_importing(&self, id: NodeId) -> bool {
+        self.migrations.values().any(|migration| migration.target == id)
+    }
+
     /// Makes a node and its replicas follow `primary`.
-    fn put_under(&mut self, former: NodeId, primary: NodeId) {
+    fn put_under(&mut self, former: NodeId, primary: NodeId, standing: impl Fn(&Node) -> Standing) {
         for (&id, node) in &mut self.nodes {
             if id == former || node.primary == Some(former) {
                 (node.primary, node.standing) =
-                    ((id != primary).then_some(primary), Standing::Unsynced);
+                    ((id != primary).then_some(primary), standing(node));
             }
         }
     }
@@ -286,7 +304,12 @@ impl Topology {
         former.depositions += u64::from(!is_agreed);
         let slots = mem::take(&mut former.slots);
         self.node(replica).map(|node| (node.slots, node.epoch) = (slots, epoch))?;
-        self.put_under(primary.0, replica);
+        // The others share the new primary's history, unless the old one wrote on by itself.
+        self.put_under(primary.0, replica, |node| match node.primary {
+            Some(_) => node.standing.lapsed(),
+            None if is_agreed => Standing::Lapsed,
+            None => Standing::Unsynced,
+        });
         self.migrations
             .values_mut()
             .filter(|it| it.target == primary.0)
@@ -319,7 +342,12 @@ mod tests {
             6 => Change::Import { slot, source: a, target: b },
             7 => Change::Migrate { slot, source: a, target: b },
             8 => Change::Stabilize(slot, a),
-            9 => Change::Transfer { slot, source: Mandate(a, epoch), target: b },
+            9 => Change::Transfer {
+                slot,
+                source: Mandate(a, epoch),
+                target: b,
+                is_agreed: rng.bool(),
+            },
             _ => {
                 let replica = topology.replicas_of(a).next().map_or(b, |(id, _)| id);
                 Change::Failover { primary: Mandate(a, epoch), replica, is_agreed: false }

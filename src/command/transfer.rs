@@ -19,6 +19,7 @@ use super::{
     error::{Error, Result},
 };
 use crate::{
+    cluster::NodeId,
     config::Address,
     keyspace::{Conditions, DbIndex},
     replication::Wire,
@@ -94,14 +95,14 @@ pub struct Transfer {
     pub opening: Vec<Vec<Vec<u8>>>,
     /// A request for each key.
     pub restores: Vec<u8>,
-    /// How many of the target's replicas to wait for before the keys are deleted here.
-    pub replicas: usize,
+    /// The target, if it is of this cluster.
+    pub node: Option<NodeId>,
     pub keeps_keys: bool,
 }
 
 impl Transfer {
     pub async fn run(self, engine: &Engine) -> Result {
-        let replies = self.send(&engine.transfers).await?;
+        let replies = self.send(engine).await?;
         let arrived = self.claim.keys.iter().zip(&replies).filter(|(_, reply)| *reply == "+OK");
         if !self.keeps_keys {
             delete(engine, self.claim.db, arrived.map(|(key, _)| key).collect()).await?;
@@ -110,7 +111,8 @@ impl Transfer {
     }
 
     /// Returns the reply for each key.
-    async fn send(&self, transfers: &Transfers) -> Result<Vec<String>> {
+    async fn send(&self, engine: &Engine) -> Result<Vec<String>> {
+        let transfers = &engine.transfers;
         let mut wire =
             transfers.connect(&self.target, self.patience).await.map_err(Error::Transfer)?;
         for request in &self.opening {
@@ -123,18 +125,7 @@ impl Transfer {
             for _ in &self.claim.keys {
                 replies.push(wire.line().await?);
             }
-            if self.replicas > 0 {
-                let millis = (self.patience / 2)
-                    .clamp(Duration::from_millis(1), Duration::from_secs(1))
-                    .as_millis();
-                wire.call(&[
-                    b"WAIT",
-                    self.replicas.to_string().as_bytes(),
-                    millis.to_string().as_bytes(),
-                ])
-                .await?;
-            }
-            Ok(replies)
+            self.await_replicas(engine, &mut wire).await.map(|()| replies)
         };
         let replies = exchange.await.map_err(Error::Transfer)?;
         // One that has a password must not serve a caller who has none.
@@ -143,6 +134,23 @@ impl Transfer {
             kept.push((self.target.clone(), wire, Instant::now()));
         }
         Ok(replies)
+    }
+
+    /// The keys must outlive a failover of the target before they are deleted here.
+    async fn await_replicas(&self, engine: &Engine, wire: &mut Wire) -> io::Result<()> {
+        let Some((cluster, node)) = engine.cluster.as_ref().zip(self.node) else { return Ok(()) };
+        let (started, millis) =
+            (Instant::now(), (self.patience / 2).as_millis().clamp(1, 100).to_string());
+        while let wanted @ 1.. = cluster.view().count_successors(node) {
+            let reply =
+                wire.call(&[b"WAIT", wanted.to_string().as_bytes(), millis.as_bytes()]).await?;
+            match reply.strip_prefix(':').and_then(|count| count.parse::<usize>().ok()) {
+                Some(count) if count >= wanted => break,
+                Some(_) if started.elapsed() < self.patience => {}
+                _ => return Err(io::Error::other("its replicas did not confirm the keys")),
+            }
+        }
+        Ok(())
     }
 }
 

@@ -71,7 +71,7 @@ impl Journal {
     pub fn take_log(&self) -> (Vec<LogPart>, u64, Option<History>) {
         let State { log, stream } = &mut *self.state.lock();
         log.seal();
-        let history = stream.history().filter(|_| log.is_on && !log.parts.is_empty());
+        let history = stream.history().filter(|_| log.is_on);
         (mem::take(&mut log.parts), log.end, history)
     }
 

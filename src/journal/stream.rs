@@ -59,6 +59,8 @@ pub(super) struct Stream {
     former: Option<(String, u64)>,
     /// There is none until a replica asks, and then writes cost nothing.
     backlog: Option<Backlog>,
+    /// Where the last one ended. The next starts there, since clients hold offsets for WAIT.
+    former_end: u64,
     limits: BacklogLimits,
     selected: Option<usize>,
     /// The bytes come from a primary, not from effects.
@@ -73,6 +75,7 @@ impl Default for Stream {
             id: History::new_id(),
             former: None,
             backlog: None,
+            former_end: 0,
             limits: BacklogLimits::default(),
             selected: None,
             is_following: false,
@@ -149,6 +152,8 @@ impl Journal {
     pub fn set_history(&self, history: Option<History>) {
         self.reconfigure(|state| {
             let stream = &mut state.stream;
+            stream.former_end =
+                stream.backlog.as_ref().map_or(stream.former_end, |backlog| backlog.end);
             stream.backlog = history.as_ref().map(|history| Backlog::starting_at(history.offset));
             stream.selected = history.as_ref().map(|history| history.db);
             stream.id = history.map_or_else(History::new_id, |history| history.id);
@@ -218,7 +223,7 @@ impl Journal {
         let history = self.reconfigure(|state| {
             let stream = &mut state.stream;
             if !stream.is_following {
-                stream.backlog.get_or_insert_with(|| Backlog::starting_at(0));
+                stream.backlog.get_or_insert_with(|| Backlog::starting_at(stream.former_end));
                 stream.selected = None;
             }
             stream.history()

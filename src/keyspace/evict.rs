@@ -29,10 +29,21 @@ pub enum Room {
     None,
 }
 
-struct Candidate {
+struct Candidate<Name> {
     coldness: i64,
+    /// How many keys of its table may be evicted.
+    population: usize,
     db: DbIndex,
-    name: Vec<u8>,
+    name: Name,
+}
+
+impl<Name> Candidate<Name> {
+    /// The highest goes. Ties are the rule, with times in seconds, so they are drawn by lot, at odds
+    /// in proportion to the population.
+    fn rank(&self, rng: &mut Rng) -> (i64, i64) {
+        const PRECISION: f64 = 1e15;
+        (self.coldness, (rng.f64().ln() * PRECISION / self.population as f64) as i64)
+    }
 }
 
 impl Access<'_> {
@@ -46,8 +57,8 @@ impl Access<'_> {
         let mut candidates: Vec<_> = self.shards.iter().map(|shard| shard.candidate(rng)).collect();
         let mut room_otherwise = Room::NotYet;
         for _ in 0..MAX_BATCH_KEYS {
-            let coldness = |&index: &usize| candidates[index].as_ref().map(|it| it.coldness);
-            let index = (0..candidates.len()).max_by_key(coldness).unwrap_or_default();
+            let rank = |&index: &usize| candidates[index].as_ref().map(|it| it.rank(rng));
+            let index = (0..candidates.len()).max_by_key(rank).unwrap_or_default();
             let Some(Candidate { db, name, .. }) = candidates[index].take() else {
                 room_otherwise = Room::None;
                 break;
@@ -65,35 +76,33 @@ impl Access<'_> {
 }
 
 impl Shard {
-    fn candidate(&self, rng: &mut Rng) -> Option<Candidate> {
-        let mut coldest: Option<(i64, usize, &[u8])> = None;
-        let ranking = self.meter.config.policy.ranking()?;
+    fn candidate(&self, rng: &mut Rng) -> Option<Candidate<Vec<u8>>> {
+        let (policy, mut coldest) = (self.meter.config.policy, None);
+        let (ranking, mut lots) = (policy.ranking()?, rng.fork());
         for (db, table) in self.tables.iter().enumerate().filter(|(_, table)| table.len() > 0) {
-            let mut chance = rng.fork();
+            let is_any = matches!(policy, EvictionPolicy::AnyKey(_));
+            let population = if is_any { table.len() } else { table.deadlines().len() };
             self.sample(table, rng, |item| {
-                let coldness = self.coldness(&item, ranking).unwrap_or_else(|| chance.i64(..));
-                if coldest.is_none_or(|(other, ..)| coldness > other) {
-                    coldest = Some((coldness, db, item.name()));
+                let coldness = self.coldness(&item, ranking);
+                let candidate =
+                    Candidate { coldness, population, db: DbIndex(db), name: item.name() };
+                let rank = candidate.rank(&mut lots);
+                if coldest.as_ref().is_none_or(|(other, _)| rank > *other) {
+                    coldest = Some((rank, candidate));
                 }
             });
         }
-        coldest.map(|(coldness, db, name)| Candidate {
-            coldness,
-            db: DbIndex(db),
-            name: name.into(),
-        })
+        let (_, Candidate { coldness, population, db, name }) = coldest?;
+        Some(Candidate { coldness, population, db, name: name.into() })
     }
 
-    /// `None` if chance is to decide.
-    fn coldness(&self, item: &Item<'_>, ranking: Ranking) -> Option<i64> {
+    fn coldness(&self, item: &Item<'_>, ranking: Ranking) -> i64 {
         let idle = i64::from(self.meter.idle_seconds(item.usage()));
         match ranking {
-            Ranking::Recency => Some(idle),
-            Ranking::Frequency => {
-                Some(idle - (i64::from(self.meter.frequency(item.usage())) << 32))
-            }
-            Ranking::Deadline => item.deadline().map(|deadline| !deadline.0),
-            Ranking::Chance => None,
+            Ranking::Recency => idle,
+            Ranking::Frequency => idle - (i64::from(self.meter.frequency(item.usage())) << 32),
+            Ranking::Deadline => !item.deadline().unwrap_or_default().0,
+            Ranking::Chance => 0,
         }
     }
 

@@ -110,6 +110,11 @@ fn sync_folder_of(path: &Path) -> io::Result<()> {
     File::open(path.parent().unwrap_or(path))?.sync_all()
 }
 
+/// While this file exists, the snapshot has been saved with the log off, after the log was written.
+pub fn unlogged_mark(config: &Config) -> PathBuf {
+    snapshot_path(config).with_added_extension("unlogged")
+}
+
 /// The seed file stands in while there is no snapshot, or only one that Redis wrote.
 fn seed_path(config: &Config) -> PathBuf {
     snapshot_path(config).with_added_extension("seed")

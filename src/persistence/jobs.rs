@@ -162,7 +162,11 @@ impl Persistence {
             let mut access = self.keyspace.lock_all_blocking();
             Snapshot::begin(&mut access, Purpose::Save(self.keyspace.journal().history()))
         });
-        let result = self.files.lock().claim_snapshot(&self.settings.current()).and_then(|path| {
+        let config = self.settings.current();
+        let result = self.files.lock().claim_snapshot(&config).and_then(|path| {
+            if !config.log.is_on && files::log_folder(&config).is_dir() {
+                files::replace(&files::unlogged_mark(&config), |_| Ok(()))?;
+            }
             files::replace(&path, |file| snapshot.write(&self.keyspace, file, &self.is_interrupted))
         });
         let changes = snapshot.changes;

@@ -39,15 +39,14 @@ impl Persistence {
         self.take_turn();
         let result = self.begin_loading(is_cut).map_err(LoadError::from).and_then(|()| {
             let _ = self.close_log();
-            let loaded = read(Mode::TakeSeed).map(|header| {
-                let db = header.history.map_or(0, |history| history.db);
-                self.keyspace.journal().set_history(Some(History { id, offset, db }));
+            let loaded =
+                read(Mode::TakeSeed).map(|header| header.history.map_or(0, |history| history.db));
+            self.end_loading(loaded.as_ref().ok().map(|&db| History { id, offset, db }));
+            loaded.map(|_| {
                 self.update(|state| {
                     state.report.save_is_scheduled |= !config.snapshots.rules.is_empty()
-                });
-            });
-            self.end_loading(loaded.is_ok());
-            loaded
+                })
+            })
         });
         self.end_activity();
         result
@@ -78,10 +77,16 @@ impl Persistence {
         Ok(())
     }
 
-    fn end_loading(&self, is_whole: bool) {
-        let mut access = self.keyspace.lock_all_blocking();
-        if !is_whole {
+    /// With no `history`, the load has failed.
+    fn end_loading(&self, history: Option<History>) {
+        let (mut access, journal) = (self.keyspace.lock_all_blocking(), self.keyspace.journal());
+        if history.is_none() {
             access.start_over(access.seed());
+        }
+        journal.set_history(history);
+        // A cluster may have promoted this node meanwhile, and it must not lead under another's id.
+        if !access.conditions().contains(Conditions::REPLICA) {
+            journal.lead();
         }
         self.keyspace.conditions.set(Conditions::LOADING, false);
     }

@@ -1,6 +1,6 @@
 //! Start-up: finding the data, loading it, and getting the files ready for more.
 
-use std::{fs::File, time::Instant};
+use std::{fs::File, io, time::Instant};
 
 use super::{
     Executor, LoadError, Persistence,
@@ -77,6 +77,7 @@ impl Persistence {
                 (Manifest::read(config)?, config.dir.join(&config.log.file_name));
             let paths = manifest.paths();
             if !paths.is_empty() {
+                check_log_is_newest(config)?;
                 let header = loader.log(&paths, executor, mode)?;
                 return Ok((header, Some(manifest)));
             }
@@ -91,4 +92,17 @@ impl Persistence {
         loader.expect_bytes(file.metadata()?.len());
         Ok((loader.snapshot(&file, path.display(), mode)?, None))
     }
+}
+
+/// Either may be the one that is wanted, and the other would soon be overwritten.
+fn check_log_is_newest(config: &Config) -> io::Result<()> {
+    let mark = files::unlogged_mark(config);
+    if !mark.exists() {
+        return Ok(());
+    }
+    let (folder, mark) = (files::log_folder(config), mark.display());
+    Err(about(&folder)(io::Error::other(format!(
+        "the snapshot has been saved since this log was last on. To load the snapshot, move this \
+         folder away; to load the log, delete {mark}"
+    ))))
 }

@@ -131,6 +131,7 @@ impl Follower<'_> {
     }
 
     async fn attempt(&mut self) -> Result<std::convert::Infallible, Failure> {
+        self.check_log()?;
         let mut wire = Wire::connect(&self.link.primary, self.replication.timeout()).await?;
         self.introduce(&mut wire).await?;
         self.sync(&mut wire).await?;
@@ -204,6 +205,7 @@ impl Follower<'_> {
             let is_asked =
                 self.apply_input(wire, &mut parser).map_err(|problem| self.lose_place(&problem))?;
             self.replication.persistence.log.settle(journal.log_end()).await;
+            self.check_log()?;
             if is_asked || Instant::now() >= next_ack {
                 let offset = journal.stream_report().offset().to_string();
                 wire.send(&[b"REPLCONF", b"ACK", offset.as_bytes()]).await?;
@@ -235,6 +237,14 @@ impl Follower<'_> {
             wire.input.advance(request.len);
         }
         Ok(is_asked)
+    }
+
+    /// A write that cannot be logged is neither confirmed nor followed by more.
+    fn check_log(&self) -> io::Result<()> {
+        let error = self.replication.persistence.log.report().error;
+        error.map_or(Ok(()), |error| {
+            Err(io::Error::other(format!("the log cannot be written: {error}")))
+        })
     }
 
     /// Going on past a write that failed would leave the data wrong, and nobody the wiser.

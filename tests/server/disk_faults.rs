@@ -122,6 +122,27 @@ fn a_log_that_fails_stops_writes_until_it_clears_and_loses_none() {
 }
 
 #[test]
+#[ignore = "needs prlimit"]
+fn a_replica_confirms_no_write_that_it_cannot_log() {
+    let primary = Embedded::start("");
+    let replica = Process::start(
+        Process::KEYSWEEP,
+        &format!("--save '' --appendonly yes --replicaof 127.0.0.1 {}", primary.port),
+    );
+    let (mut writer, mut reader) = (primary.client(), replica.client());
+    reader.catch_up_with(&mut writer);
+    reader.wait_for_jobs();
+    limit_files(&replica, "100000");
+    writer.call_with(&["SET", "large", &"x".repeat(200_000)]);
+    wait_until("the link is down", || {
+        reader.info("master_link_error").contains("log cannot be written")
+    });
+    writer.check("WAIT 1 1", "0");
+    limit_files(&replica, "unlimited");
+    writer.check("WAIT 1 0", "1");
+}
+
+#[test]
 #[ignore = "needs strace"]
 fn concurrent_writers_share_a_sync() {
     let metrics_port = free_port();

@@ -25,7 +25,9 @@ fn let_time_pass(server: &Embedded, seconds: i64) {
 
 /// Writes half a group more than fits, and returns the share left of each group.
 fn squeeze(policy: &str) -> [f64; 4] {
-    let server = Embedded::start(&format!("--maxmemory-policy {policy} --lfu-log-factor 0"));
+    let server = Embedded::start(&format!(
+        "--maxmemory-policy {policy} --lfu-log-factor 0 --hash-seed test"
+    ));
     let mut client = server.client();
     let groups =
         [("{cold}", ""), ("hot", ""), ("late-cold", " EX 90000"), ("soon-hot", " EX 9000")];

@@ -109,6 +109,19 @@ fn a_new_log_starts_from_an_old_single_file_or_else_from_the_snapshot() {
     Embedded::start_in(&other, LOG_ONLY).client().check("INCR a", "13");
 }
 
+#[test]
+fn a_log_that_was_off_while_the_snapshot_went_on_is_not_loaded_unasked() {
+    let dir = TempDir::new().unwrap();
+    Embedded::start_in(&dir, "--appendonly yes").client().check("SET k logged", "OK");
+    Embedded::start_in(&dir, "").client().check("SET k saved", "OK");
+    let error = Embedded::try_start_in(&dir, "--appendonly yes").err().unwrap();
+    assert!(error.contains("saved since this log was last on"), "{error}");
+    fs::remove_dir_all(dir.path().join("appendonlydir")).unwrap();
+    (0..2).for_each(|_| {
+        Embedded::start_in(&dir, "--appendonly yes").client().check("GET k", r#""saved""#)
+    });
+}
+
 /// A log of three transactions that each add one to `a` and to `b`.
 fn small_log() -> (TempDir, Vec<u8>) {
     let dir = TempDir::new().unwrap();

@@ -153,9 +153,13 @@ fn a_primary_that_wrote_after_the_promotion_is_synced_in_full() {
 
 #[test]
 fn a_clean_restart_of_either_side_needs_only_a_partial_sync() {
+    ["", "--save '' --appendonly yes"].into_iter().for_each(restart_either_side);
+}
+
+fn restart_either_side(settings: &str) {
     let [primary_dir, replica_dir] = [(); 2].map(|()| TempDir::new().unwrap());
-    let mut primary = Process::start_in(&primary_dir, Process::KEYSWEEP, "");
-    let follow = format!("--replicaof 127.0.0.1 {}", primary.port);
+    let mut primary = Process::start_in(&primary_dir, Process::KEYSWEEP, settings);
+    let follow = format!("{settings} --replicaof 127.0.0.1 {}", primary.port);
     let mut client = primary.client();
     for _ in 0..2 {
         client.load(["SELECT 3", "INCR n"].map(String::from));
@@ -169,7 +173,7 @@ fn a_clean_restart_of_either_side_needs_only_a_partial_sync() {
     replica.client().wait_for_info("master_link_status", "up");
     client.send("INCR n\r\nSHUTDOWN\r\n");
     assert!(primary.wait().success());
-    let primary = Embedded::start_in(&primary_dir, "");
+    let primary = Embedded::start_in(&primary_dir, settings);
     replica.client().check(format!("REPLICAOF 127.0.0.1 {}", primary.port), "OK");
     assert_in_step(&replica, &primary);
     assert_eq!(syncs(&primary), [0, 1]);
@@ -263,8 +267,14 @@ fn a_silent_peer_is_dropped_and_an_unused_backlog_is_freed() {
     let mut stuck = primary.client();
     stuck.send("PSYNC ? -1\r\n");
     primary.client().wait_for_info("sync_full", "1");
-    primary.client().wait_for_info("connected_slaves", "0");
-    primary.client().wait_for_info("repl_backlog_active", "0");
+    let mut writer = primary.client();
+    writer.wait_for_info("repl_backlog_active", "1");
+    writer.check(format!("SET k {}", "v".repeat(50_000)), "OK");
+    writer.wait_for_info("connected_slaves", "0");
+    writer.wait_for_info("repl_backlog_active", "0");
+    writer.check("CONFIG SET repl-timeout 60 repl-ping-replica-period 9999", "OK");
+    let _late = replica_of(primary.port, "");
+    writer.check("WAIT 1 0", "1");
 
     let quiet = Embedded::start("--repl-ping-replica-period 9999");
     let _replica = replica_of(quiet.port, "--repl-timeout 1");

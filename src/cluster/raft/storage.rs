@@ -50,6 +50,16 @@ impl Store {
 
     /// The newest that is known to be committed.
     pub fn topology(&self) -> Topology {
+        if self.has_caught_up() { self.committed_topology() } else { self.membership().at_joining }
+    }
+
+    /// Whether the log has come as far as this node's joining.
+    pub fn has_caught_up(&self) -> bool {
+        let joined = self.0.contents.lock().membership.at_joining.version;
+        self.committed_topology().version >= joined
+    }
+
+    fn committed_topology(&self) -> Topology {
         let mut machine = Machine::new(self.clone(), watch::Sender::default());
         let contents = self.0.contents.lock();
         for entry in contents.entries.values() {
@@ -59,12 +69,7 @@ impl Store {
                 let _ = machine.apply_entry(entry.clone());
             }
         }
-        let at_joining = &contents.membership.at_joining;
-        if machine.topology.version < at_joining.version {
-            at_joining.clone()
-        } else {
-            machine.topology
-        }
+        machine.topology
     }
 
     async fn write(&self, records: Vec<Record>) -> io::Result<()> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::prelude::*;
 use crate::{
-    cluster::Standing,
+    cluster::NodeId,
     command::{Wait, transfer::Transfer},
     config::Address,
     rdb,
@@ -54,14 +54,14 @@ fn migrate(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     }
     let auth =
         credentials.map(|it| [&b"AUTH"[..]].into_iter().chain(it.iter()).map(Vec::from).collect());
-    let (target, replicas) = locate(cx, named);
+    let (target, node) = locate(cx, named);
     let transfer = Transfer {
         claim: cx.engine.transfers.claim(cx.db.selected(), names)?,
         target,
         patience: Duration::from_millis(millis.unwrap_or(DEFAULT_PATIENCE_MILLIS)),
         opening: auth.into_iter().chain([select]).collect(),
         restores,
-        replicas,
+        node,
         keeps_keys,
     };
     cx.wait_for(Wait::Transfer(Box::new(transfer)))
@@ -81,11 +81,10 @@ fn encode_keys(cx: &mut Context<'_>, keys: Args<'_>, replaces: bool) -> (Vec<Vec
     (names, restores)
 }
 
-/// An operator names a node as clients know it. Returns where this node reaches it, and how many
-/// replicas it has in step.
-fn locate(cx: &Context<'_>, named: Address) -> (Address, usize) {
+/// An operator names a node as clients know it. Returns where this node reaches it, and its id.
+fn locate(cx: &Context<'_>, named: Address) -> (Address, Option<NodeId>) {
     let Some(view) = cx.engine.cluster.as_ref().map(|cluster| cluster.view()) else {
-        return (named, 0);
+        return (named, None);
     };
     let found = view.topology.nodes.iter().find(|(_, node)| {
         let endpoints = &node.profile.endpoints;
@@ -93,11 +92,5 @@ fn locate(cx: &Context<'_>, named: Address) -> (Address, usize) {
             && endpoints.port == named.port
             && [&endpoints.ip, &endpoints.hostname].contains(&&named.host)
     });
-    found.map_or((named, 0), |(&id, node)| {
-        let in_step = view
-            .topology
-            .replicas_of(id)
-            .filter(|(_, it)| it.standing == Standing::Current && !it.is_failed);
-        (node.profile.endpoints.for_data(), in_step.count())
-    })
+    found.map_or((named, None), |(&id, node)| (node.profile.endpoints.for_data(), Some(id)))
 }

@@ -42,6 +42,7 @@ impl Persistence {
         snapshot.finish(&self.keyspace);
         let (mark, base_bytes) = written?;
         manifest.start_over(base, increment)?;
+        files::if_present(fs::remove_file(files::unlogged_mark(config)))?;
         self.log.note_rewritten(mark, base_bytes);
         Ok(base_bytes)
     }

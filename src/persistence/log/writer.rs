@@ -49,6 +49,7 @@ struct Writer {
     end: u64,
     file: Option<Arc<File>>,
     mark: Option<Mark>,
+    wants_point: bool,
     is_unsynced: bool,
 }
 
@@ -155,6 +156,7 @@ impl Log {
     /// Writes and syncs all that has been committed, whatever the policy.
     pub(in crate::persistence) fn flush(&self) -> io::Result<()> {
         let mut writer = self.writer.lock();
+        writer.wants_point = true;
         self.write_out(&mut writer)?;
         writer.file.as_ref().map_or(Ok(()), |file| self.sync(file))
     }
@@ -209,6 +211,8 @@ impl Log {
     fn write_out(&self, writer: &mut Writer) -> io::Result<()> {
         let (mut parts, history);
         (parts, writer.end, history) = self.keyspace.journal().take_log();
+        // Pings move the point too, which is worth a line only before the log is left.
+        let history = history.filter(|_| mem::take(&mut writer.wants_point) || !parts.is_empty());
         match (parts.last_mut(), history.as_ref().map(annotation::point)) {
             (Some(LogPart::Effects(bytes)), Some(point)) => bytes.extend(point.as_bytes()),
             (_, point) => parts.extend(point.map(|point| LogPart::Effects(point.into()))),

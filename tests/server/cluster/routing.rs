@@ -147,3 +147,20 @@ fn migrate_works_between_servers_that_are_no_cluster() {
     from.check("MGET a b c", r#"[nil "2" "3"]"#);
     to.check("MGET a b c", r#"["1" "2" nil]"#);
 }
+
+#[test]
+fn a_key_stays_at_its_source_until_the_targets_replica_has_it_or_has_failed() {
+    let (cluster, newcomer) = (Cluster::form(3, 1, ""), Node::start(""));
+    let (mut source, mut target) = (cluster[2].client(), cluster[0].client());
+    source.check("SET a v", "OK");
+    target.check(format!("CLUSTER SETSLOT 15495 IMPORTING {}", cluster[2].id), "OK");
+    let migrate = format!("MIGRATE 127.0.0.1 {} a 0", cluster[0].process.port);
+    cluster[3].process.signal("STOP");
+    source.check_error(format!("{migrate} 50"), "IOERR");
+    source.check("DBSIZE", "1");
+    source.check(format!("{migrate} 100000 REPLACE"), "OK");
+
+    assert_eq!(newcomer.meet(&cluster[0]).to_string(), "OK");
+    newcomer.client().check(format!("CLUSTER SETSLOT 1 IMPORTING {}", cluster[0].id), "OK");
+    target.check_error(format!("CLUSTER FORGET {}", newcomer.id), "ERR Can't forget a live node");
+}

@@ -14,8 +14,11 @@ fn run<F>(cx: &mut Context<'_>, task: impl FnOnce(Arc<Cluster>) -> F) -> Result
 where
     F: Future<Output = std::result::Result<(), Refusal>> + Send + 'static,
 {
-    let task = task(cluster(cx)?.clone());
-    cx.wait_for(Wait::Task(Box::pin(task)))
+    let cluster = cluster(cx)?.clone();
+    let task = task(cluster.clone());
+    cx.wait_for(Wait::Task(Box::pin(async move {
+        cluster.spawn(task).await.map_err(|error| error.to_string())?
+    })))
 }
 
 fn propose(cx: &mut Context<'_>, change: Change) -> Result {
