@@ -6,7 +6,7 @@
 //! ```
 //! use std::net::TcpListener;
 //!
-//! let config = keysweep::Config::from_args(["--shards", "2", "--metrics-port", "0"])?;
+//! let config = keysweep::Config::from_args(["--save", "", "--metrics-port", "0"])?;
 //! let listener = TcpListener::bind("127.0.0.1:0")?;
 //! let url = format!("redis://{}", listener.local_addr()?);
 //! let server = keysweep::Server::builder(config).listener(listener).start()?;

@@ -25,6 +25,8 @@ pub struct Overseer {
 
 #[derive(Default)]
 struct Observed {
+    /// When it first came under review.
+    listed: Option<Instant>,
     last_beat: Option<(Instant, Beat)>,
     last_lease: Option<Instant>,
     /// Since when it has had one lease after another.
@@ -86,7 +88,10 @@ impl Overseer {
     /// The changes that are due.
     pub fn review(&mut self, topology: &Topology, now: Instant) -> Vec<Change> {
         self.nodes.retain(|id, _| topology.nodes.contains_key(id));
-        topology.nodes.keys().for_each(|&id| _ = self.nodes.entry(id).or_default());
+        topology
+            .nodes
+            .keys()
+            .for_each(|&id| _ = self.nodes.entry(id).or_default().listed.get_or_insert(now));
         let case = |(&id, node)| Case { overseer: self, topology, id, node, now }.decide();
         let changes: Vec<Change> = topology.nodes.iter().filter_map(case).collect();
         for change in &changes {
@@ -102,8 +107,8 @@ impl Overseer {
     }
 
     fn is_silent(&self, id: NodeId, node: &Node, now: Instant) -> bool {
-        now > self.last_beat(id).map_or(self.since, |(heard, _)| self.since.max(*heard))
-            + timeout_of(node)
+        let last_sign = self.last_beat(id).map(|(heard, _)| *heard).or(self.nodes[&id].listed);
+        now > last_sign.map_or(self.since, |sign| sign.max(self.since)) + timeout_of(node)
     }
 }
 
@@ -376,6 +381,19 @@ mod tests {
         simulation.nodes[1..]
             .copy_from_slice(&[Some((0, Some(70), false)), Some((1, None, false))]);
         assert_eq!(simulation.run(2 * TIMEOUT), 1.into());
+    }
+
+    #[test]
+    fn a_node_that_joins_has_a_whole_timeout_to_be_heard() {
+        let mut simulation = Simulation::new();
+        simulation.run(5 * TIMEOUT);
+        let join = Change::Join { id: 3.into(), profile: profile(0), slots: Default::default() };
+        simulation.topology.apply(join).unwrap();
+        let has_failed = [TIMEOUT, 200].map(|millis| {
+            simulation.run(millis);
+            simulation.topology.nodes[&3.into()].is_failed
+        });
+        assert_eq!(has_failed, [false, true]);
     }
 
     #[test]

@@ -97,3 +97,15 @@ fn a_length_header_reserves_no_memory() {
         assert!(mapped_pages * 4096 < 10 << 30, "the headers ask for 25 GB");
     }
 }
+
+#[test]
+fn the_example_configuration_is_valid() {
+    let example = fs::read_to_string("deploy/keysweep.conf").unwrap();
+    let is_setting = |line: &&str| line.starts_with(|first: char| first.is_ascii_lowercase());
+    let commented = example.lines().filter_map(|line| line.strip_prefix("# ")).filter(is_setting);
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for extra in commented.filter(|line| !line.starts_with("dir ")) {
+        fs::write(&file, format!("{example}{extra}")).unwrap();
+        assert_eq!(keysweep::Config::from_args([file.path()]).err().map(|it| it.to_string()), None);
+    }
+}
