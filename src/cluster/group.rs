@@ -108,7 +108,7 @@ impl Cluster {
     }
 
     pub(super) async fn has_keys(&self) -> bool {
-        self.keyspace.lock_all().await.total_report().tables.keys > 0
+        self.keyspace.lock_all().await.key_count() > 0
     }
 
     pub(super) async fn join(&self, address: Address) -> Result<(), Refusal> {

@@ -8,8 +8,9 @@ use std::{
 use super::{Cluster, Endpoints, Profile, View};
 use crate::{
     config::{Address, Config},
+    journal::Journal,
     keyspace::{Access, DbIndex},
-    position::Position,
+    position::{Position, Seed},
     slot::Slot,
 };
 
@@ -64,9 +65,7 @@ impl Cluster {
                 let mut access = self.keyspace.lock_all().await;
                 self.take_role(&view, &mut access);
                 if former.me.primary.is_some() && view.me.primary.is_none() {
-                    delete_strays(&view, &mut access, |name| {
-                        self.keyspace.journal().record_deletion(0, name)
-                    });
+                    delete_strays(&view, &mut access, self.keyspace.journal());
                 }
                 publish();
             }
@@ -76,7 +75,9 @@ impl Cluster {
 
     /// Every shard is locked. The seed changes only for a node that has just joined, and so is empty.
     pub(super) fn take_role(&self, view: &View, access: &mut Access<'_>) {
-        if let Some(seed) = Self::seed_of(&view.topology).filter(|&seed| seed != access.seed()) {
+        if let Some(seed) =
+            Seed::from_hex(view.topology.seed.as_bytes()).filter(|&seed| seed != access.seed())
+        {
             access.start_over(seed);
         }
         let _ = self.settings.update(|config| {
@@ -89,7 +90,7 @@ impl Cluster {
 }
 
 /// A promoted replica may have missed the deletion of keys that had moved to another node.
-fn delete_strays(view: &View, access: &mut Access<'_>, record: impl Fn(&[u8])) {
+fn delete_strays(view: &View, access: &mut Access<'_>, journal: &Journal) {
     for slot in (0..).map_while(Slot::new) {
         let holders = [view.owner(slot), view.migration(slot).map(|migration| migration.target)];
         if holders[0].is_some() && !holders.contains(&Some(view.my_id)) {
@@ -97,7 +98,7 @@ fn delete_strays(view: &View, access: &mut Access<'_>, record: impl Fn(&[u8])) {
             let items = shard.items_from(DbIndex::default(), Position::new(slot, 0));
             for name in items.map(|(_, item)| item.name().to_vec()).collect::<Vec<_>>() {
                 access.delete_regardless(&name);
-                record(&name);
+                journal.record_deletion(0, &name);
             }
         }
     }

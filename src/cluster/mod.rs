@@ -48,9 +48,7 @@ use topology::Mandate;
 pub use topology::{Change, Migration, NOT_EMPTY, Refusal, Topology};
 pub use view::View;
 
-use crate::{
-    config::Settings, keyspace::Keyspace, position::Seed, replication::Replication, slot::Slot,
-};
+use crate::{config::Settings, keyspace::Keyspace, replication::Replication, slot::Slot};
 
 pub struct Cluster {
     pub id: NodeId,
@@ -210,10 +208,6 @@ impl Cluster {
     #[inline]
     fn micros(&self, moment: Instant) -> u64 {
         moment.saturating_duration_since(self.started).as_micros() as u64
-    }
-
-    fn seed_of(topology: &Topology) -> Option<Seed> {
-        Seed::from_hex(topology.seed.as_bytes())
     }
 
     /// Waits until this node routes by that version of the topology, or a later one.

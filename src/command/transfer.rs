@@ -3,7 +3,7 @@
 //! No lock is held on the way. The keys are marked as in flight instead, and a write to one waits.
 
 use std::{
-    collections::HashSet,
+    collections::HashMap,
     io,
     sync::{
         Arc,
@@ -33,7 +33,8 @@ const MAX_KEPT: usize = 16;
 pub struct Transfers {
     /// It turns on with every shard locked.
     has_any: AtomicBool,
-    in_flight: Mutex<HashSet<(usize, Vec<u8>)>>,
+    /// By name, the databases in which a key is in flight.
+    in_flight: Mutex<HashMap<Vec<u8>, Vec<DbIndex>>>,
     kept: Mutex<Vec<(Address, Wire, Instant)>>,
 }
 
@@ -45,16 +46,19 @@ impl Transfers {
 
     /// In any database, since a transaction may select another.
     pub fn holds(&self, key: &[u8]) -> bool {
-        self.in_flight.lock().iter().any(|(_, name)| name == key)
+        self.in_flight.lock().contains_key(key)
     }
 
     /// Every shard is locked.
     pub fn claim(self: &Arc<Self>, db: DbIndex, keys: Vec<Vec<u8>>) -> Result<Claim> {
         let mut in_flight = self.in_flight.lock();
-        if keys.iter().any(|key| in_flight.contains(&(db.get(), key.clone()))) {
+        if keys
+            .iter()
+            .any(|key| in_flight.get(key).is_some_and(|databases| databases.contains(&db)))
+        {
             return Err(Error::other("a key is being migrated already"));
         }
-        in_flight.extend(keys.iter().map(|key| (db.get(), key.clone())));
+        keys.iter().for_each(|key| in_flight.entry(key.clone()).or_default().push(db));
         self.has_any.store(true, Ordering::Release);
         Ok(Claim { transfers: self.clone(), db, keys })
     }
@@ -82,7 +86,13 @@ pub struct Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         let mut in_flight = self.transfers.in_flight.lock();
-        self.keys.drain(..).for_each(|key| _ = in_flight.remove(&(self.db.get(), key)));
+        for key in self.keys.drain(..) {
+            let mut databases = in_flight.remove(&key).unwrap_or_default();
+            databases.retain(|&db| db != self.db);
+            if !databases.is_empty() {
+                in_flight.insert(key, databases);
+            }
+        }
         self.transfers.has_any.store(!in_flight.is_empty(), Ordering::Release);
     }
 }

@@ -219,6 +219,11 @@ impl<'a> Access<'a> {
         total
     }
 
+    /// In all databases of the locked shards.
+    pub fn key_count(&self) -> usize {
+        self.total_report().tables.keys
+    }
+
     /// Exactly, if every shard is locked.
     pub fn used_memory(&mut self) -> usize {
         self.shards.iter_mut().for_each(Shard::publish_all_growth);

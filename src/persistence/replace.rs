@@ -31,7 +31,7 @@ impl Persistence {
             loader.expect_bytes(len);
             loader.snapshot(file, LABEL, mode)
         };
-        let has_keys = self.keyspace.lock_all_blocking().total_report().tables.keys > 0;
+        let has_keys = self.keyspace.lock_all_blocking().key_count() > 0;
         if has_keys {
             read(Mode::Check)?;
         }
@@ -42,11 +42,10 @@ impl Persistence {
             let loaded =
                 read(Mode::TakeSeed).map(|header| header.history.map_or(0, |history| history.db));
             self.end_loading(loaded.as_ref().ok().map(|&db| History { id, offset, db }));
-            loaded.map(|_| {
-                self.update(|state| {
-                    state.report.save_is_scheduled |= !config.snapshots.rules.is_empty()
-                })
-            })
+            if loaded.is_ok() && !config.snapshots.rules.is_empty() {
+                self.schedule_save();
+            }
+            loaded.map(drop)
         });
         self.end_activity();
         result

@@ -53,7 +53,7 @@ impl Persistence {
 
         let changes = self.count_changes();
         self.update(|state| state.report.changes_saved = changes);
-        let keys = self.keyspace.lock_all_blocking().total_report().tables.keys;
+        let keys = self.keyspace.lock_all_blocking().key_count();
         tracing::info!(keys, took = ?started.elapsed(), "Loaded the data");
         Ok(offset)
     }

@@ -50,7 +50,8 @@ impl Store {
 
     /// The newest that is known to be committed.
     pub fn topology(&self) -> Topology {
-        if self.has_caught_up() { self.committed_topology() } else { self.membership().at_joining }
+        let (committed, joined) = (self.committed_topology(), self.membership().at_joining);
+        if committed.version >= joined.version { committed } else { joined }
     }
 
     /// Whether the log has come as far as this node's joining.

@@ -62,7 +62,7 @@ pub fn forget(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 pub fn replicate(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let view = cluster(cx)?.view();
     let primary = known_node(&view, &args[2])?;
-    if view.me.primary.is_none() && cx.db.total_report().tables.keys > 0 {
+    if view.me.primary.is_none() && cx.db.key_count() > 0 {
         return Err(Error::other(NOT_EMPTY));
     }
     propose(cx, Change::Replicate { replica: view.my_id, primary })
