@@ -18,6 +18,7 @@
 //! ```
 
 mod boxed;
+mod clients;
 mod clock;
 mod cluster;
 mod command;
@@ -30,6 +31,7 @@ mod keyspace;
 mod number;
 mod persistence;
 mod position;
+mod pubsub;
 mod rdb;
 mod replication;
 mod resp;

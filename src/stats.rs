@@ -3,6 +3,7 @@
 //! Each loop writes only its own [`LoopStats`], with plain stores. Readers add the loops up.
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -11,6 +12,7 @@ use std::{
 };
 
 use crossbeam::utils::CachePadded;
+use parking_lot::Mutex;
 
 /// The upper bounds of a latency histogram's buckets. One more bucket takes the rest.
 pub const BUCKET_MICROS: [u64; 18] = [
@@ -78,13 +80,40 @@ pub struct LoopStats {
     /// By the command's index in the table.
     pub commands: Box<[CachePadded<CommandStats>]>,
     pub error_replies: Counter,
+    /// By their first word.
+    errors: Mutex<BTreeMap<String, u64>>,
+    /// Clients dropped for `client-output-buffer-limit`.
+    pub overflows: Counter,
     pub moved_redirects: Counter,
     pub ask_redirects: Counter,
     pub bytes_read: Counter,
     pub bytes_written: Counter,
 }
 
-pub struct Stats(Box<[Arc<LoopStats>]>);
+impl LoopStats {
+    pub fn count_error(&self, message: &str) {
+        /// Scripts can make up any number of codes, of any length.
+        const MAX_CODES: usize = 128;
+        const MAX_CODE_BYTES: usize = 32;
+
+        self.error_replies.add(1);
+        let is_code = |word: &&str| {
+            word.len() <= MAX_CODE_BYTES
+                && word.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'_')
+        };
+        let code = message.split_once(' ').map(|(word, _)| word).filter(is_code).unwrap_or("ERR");
+        let mut errors = self.errors.lock();
+        if errors.len() < MAX_CODES || errors.contains_key(code) {
+            *errors.entry(code.to_owned()).or_default() += 1;
+        }
+    }
+}
+
+pub struct Stats {
+    loops: Box<[Arc<LoopStats>]>,
+    /// By command, as of the last CONFIG RESETSTAT. The counters themselves never go back.
+    latency_at_reset: Mutex<Vec<Latency>>,
+}
 
 /// A histogram summed over the loops.
 pub struct Latency {
@@ -115,24 +144,53 @@ impl Stats {
         let new_loop = |_| LoopStats {
             commands: (0..commands).map(|_| CachePadded::default()).collect(),
             error_replies: Counter::default(),
+            errors: Mutex::default(),
+            overflows: Counter::default(),
             moved_redirects: Counter::default(),
             ask_redirects: Counter::default(),
             bytes_read: Counter::default(),
             bytes_written: Counter::default(),
         };
-        Self((0..loops).map(new_loop).map(Into::into).collect())
+        Self {
+            loops: (0..loops).map(new_loop).map(Into::into).collect(),
+            latency_at_reset: Mutex::default(),
+        }
     }
 
     pub fn of_loop(&self, index: usize) -> Arc<LoopStats> {
-        self.0[index].clone()
+        self.loops[index].clone()
     }
 
     pub fn sum(&self, counter: impl Fn(&LoopStats) -> &Counter) -> u64 {
-        self.0.iter().map(|stats| counter(stats).get()).sum()
+        self.loops.iter().map(|stats| counter(stats).get()).sum()
+    }
+
+    pub fn errors(&self) -> BTreeMap<String, u64> {
+        let mut total = BTreeMap::new();
+        for (code, count) in self.loops.iter().flat_map(|stats| stats.errors.lock().clone()) {
+            *total.entry(code).or_default() += count;
+        }
+        total
+    }
+
+    pub fn reset(&self) {
+        *self.latency_at_reset.lock() =
+            (0..self.loops[0].commands.len()).map(|it| self.latency(it)).collect();
+        self.loops.iter().for_each(|stats| stats.errors.lock().clear());
+    }
+
+    pub fn latency_since_reset(&self, command: usize) -> Latency {
+        let (at_reset, mut latency) = (self.latency_at_reset.lock(), self.latency(command));
+        if let Some(earlier) = at_reset.get(command) {
+            latency.total = latency.total.saturating_sub(earlier.total);
+            let buckets = latency.cumulative.iter_mut().zip(earlier.cumulative);
+            buckets.for_each(|(calls, earlier)| *calls = calls.saturating_sub(earlier));
+        }
+        latency
     }
 
     pub fn latency(&self, command: usize) -> Latency {
-        Latency::sum(self.0.iter().map(|stats| &stats.commands[command].latency))
+        Latency::sum(self.loops.iter().map(|stats| &stats.commands[command].latency))
     }
 }
 

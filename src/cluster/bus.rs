@@ -1,7 +1,7 @@
 //! Calls between nodes.
 //!
-//! A request or an answer is a RESP array: the protocol's name, a JSON document, and for a page of a
-//! scan the keys' names. A connection carries one call at a time.
+//! A request or an answer is a RESP array: the protocol's name, a JSON document, and then the names
+//! in a page of a scan, or published messages. A connection carries one call at a time.
 
 use std::{
     collections::HashMap,
@@ -126,13 +126,14 @@ impl Bus {
         request: Request,
         patience: Duration,
     ) -> io::Result<T> {
-        Ok(self.call_for_names(id, request, patience).await?.0)
+        Ok(self.call_with_names(id, request, &[], patience).await?.0)
     }
 
-    pub async fn call_for_names<T: DeserializeOwned>(
+    pub async fn call_with_names<T: DeserializeOwned>(
         &self,
         id: NodeId,
         request: Request,
+        names: &[Vec<u8>],
         patience: Duration,
     ) -> io::Result<(T, Names)> {
         let (cluster, recorded) = {
@@ -143,7 +144,7 @@ impl Bus {
             self.sightings.lock().get(&id).cloned().or(recorded).ok_or(ErrorKind::NotFound)?;
         let answer = timeout(
             patience,
-            self.exchange(&address, Envelope { to: Some((cluster, id)), request }),
+            self.exchange(&address, Envelope { to: Some((cluster, id)), request }, names),
         )
         .await;
         // It may have moved again, to where the topology has it.
@@ -160,13 +161,14 @@ impl Bus {
         request: Request,
         patience: Duration,
     ) -> io::Result<T> {
-        Ok(timeout(patience, self.exchange(address, Envelope { to: None, request })).await??.0)
+        Ok(timeout(patience, self.exchange(address, Envelope { to: None, request }, &[])).await??.0)
     }
 
     async fn exchange<T: DeserializeOwned>(
         &self,
         address: &Address,
         envelope: Envelope,
+        names: &[Vec<u8>],
     ) -> io::Result<(T, Names)> {
         let idle = self
             .idle
@@ -178,7 +180,7 @@ impl Bus {
             None => Channel::new(TcpStream::connect((&*address.host, address.port)).await?)?,
         };
         self.note_connection(&channel);
-        channel.send(&envelope, &[]).await?;
+        channel.send(&envelope, names).await?;
         let answer = channel.receive(Limits::NONE).await?;
         let mut idle = self.idle.lock();
         let idle = idle.entry(address.clone()).or_default();

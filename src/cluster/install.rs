@@ -69,6 +69,7 @@ impl Cluster {
                 }
                 publish();
             }
+            self.keyspace.hub().keep_shard_channels(|channel| view.serves_channel(channel));
             let _ = latest.changed().await;
         }
     }

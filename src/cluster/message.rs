@@ -40,6 +40,8 @@ pub enum Request {
     Reach(History),
     /// [`Scanned`], and the names beside it.
     Scan(ScanStep),
+    /// `()`. The messages are beside it.
+    Publish,
     /// For anyone: [`Greeting`].
     Hello,
     /// For anyone: `Result<`[`Welcome`]`, Refusal>`.

@@ -13,6 +13,7 @@ mod message;
 mod node;
 mod overseer;
 mod raft;
+mod relay;
 mod scan;
 mod serve;
 mod slots;
@@ -78,6 +79,7 @@ pub struct Cluster {
     releasing: AtomicU64,
     /// The other nodes' offsets, as the leader last had them.
     offsets: Mutex<BTreeMap<NodeId, u64>>,
+    outboxes: relay::Outboxes,
 }
 
 pub struct RaftReport {
@@ -121,6 +123,7 @@ impl Cluster {
             giving_up: tokio::sync::Mutex::default(),
             releasing: AtomicU64::new(0),
             offsets: Mutex::default(),
+            outboxes: relay::Outboxes::default(),
         };
         cluster.take_role(&view, &mut cluster.keyspace.lock_all_blocking());
         Ok(cluster)
@@ -147,6 +150,10 @@ impl Cluster {
 
     pub fn view(&self) -> Arc<View> {
         self.view.borrow().clone()
+    }
+
+    pub fn views(&self) -> watch::Receiver<Arc<View>> {
+        self.view.subscribe()
     }
 
     /// Brings a client's own copy up to date. It writes to nothing unless the view has changed.

@@ -137,7 +137,7 @@ impl Cluster {
                 true => self.scan_own_slots(step.clone()).await,
                 false => {
                     self.bus
-                        .call_for_names(holder, Request::Scan(step.clone()), self.timeout())
+                        .call_with_names(holder, Request::Scan(step.clone()), &[], self.timeout())
                         .await?
                 }
             };

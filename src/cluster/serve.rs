@@ -12,29 +12,37 @@ use super::{
 };
 use crate::{config::Address, resp::Limits};
 
-/// A request holds at most a topology, a batch of changes to one, or a pattern.
-const REQUEST_LIMITS: Limits =
-    Limits { max_bulk_bytes: 64 << 20, max_request_bytes: 65 << 20, authenticated: true };
+/// Room in a request for a topology, or for messages that have gathered.
+const MAX_OWN_BYTES: usize = 128 << 20;
 
 impl Cluster {
     /// Serves one connection to the cluster port. Scans run on `scans`, to keep Raft's thread free.
     pub async fn serve(self: Arc<Self>, stream: TcpStream, scans: Handle) -> io::Result<()> {
         let mut channel = Channel::new(stream)?;
         loop {
-            let (Envelope { to, request }, _) = channel.receive(REQUEST_LIMITS).await?;
+            // The longest that a request holds is a client's message or pattern.
+            let config = self.settings.current();
+            let max_request_bytes = config.max_request_bytes.saturating_add(MAX_OWN_BYTES);
+            let limits = Limits {
+                max_bulk_bytes: max_request_bytes,
+                max_request_bytes,
+                authenticated: true,
+            };
+            let (Envelope { to, request }, names) = channel.receive(limits).await?;
             let is_for_anyone =
                 matches!(request, Request::Hello | Request::Join { .. } | Request::Invite(..));
             if !is_for_anyone && to != Some((self.latest.borrow().id, self.id)) {
                 return Err(io::Error::other("a request is meant for another node"));
             }
             self.bus.note_connection(&channel);
-            self.answer(request, &mut channel, &scans).await?;
+            self.answer(request, &names, &mut channel, &scans).await?;
         }
     }
 
     async fn answer(
         self: &Arc<Self>,
         request: Request,
+        names: &[Vec<u8>],
         channel: &mut Channel,
         scans: &Handle,
     ) -> io::Result<()> {
@@ -68,6 +76,10 @@ impl Cluster {
             Request::Release { slot, target } => send!(self.release(slot, target).await),
             Request::HandOver(replica) => send!(self.hand_over(replica).await),
             Request::Reach(goal) => send!(self.reach(goal).await),
+            Request::Publish => {
+                self.publish_here(names);
+                send!(())
+            }
             Request::Hello => send!(Greeting {
                 can_join: self.can_join().await,
                 cluster: self.view().topology.id

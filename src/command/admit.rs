@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     keyspace::{Conditions, Room},
-    resp::Args,
+    resp::{Args, Protocol},
 };
 
 /// What a command or a transaction asks of the server.
@@ -15,18 +15,27 @@ use crate::{
 pub struct Needs {
     /// It cannot run under any of these.
     pub obstacles: Conditions,
-    pub memory: bool,
+    pub memory: Memory,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Memory {
+    #[default]
+    Unneeded,
+    /// Keys are evicted for it, but it runs even if that is not enough.
+    Wanted,
+    Required,
 }
 
 impl Needs {
     pub fn of(flags: Flags) -> Self {
-        let mut obstacles = Conditions::all();
+        let mut obstacles =
+            if flags.contains(Flags::WRITE) { Conditions::all() } else { Conditions::HOLDING_ALL };
         obstacles.set(Conditions::LOADING, !flags.contains(Flags::LOADING));
         obstacles.set(Conditions::STALE, !flags.contains(Flags::STALE));
-        if !flags.contains(Flags::WRITE) {
-            obstacles &= Conditions::LOADING | Conditions::STALE;
-        }
-        Self { obstacles, memory: flags.contains(Flags::DENYOOM) }
+        obstacles.set(Conditions::BUSY, !flags.contains(Flags::ALLOW_BUSY));
+        let grows = flags.contains(Flags::DENYOOM);
+        Self { obstacles, memory: if grows { Memory::Required } else { Memory::Unneeded } }
     }
 
     #[inline]
@@ -35,12 +44,17 @@ impl Needs {
     }
 
     pub fn and(self, other: Self) -> Self {
-        Self { obstacles: self.obstacles | other.obstacles, memory: self.memory || other.memory }
+        Self { obstacles: self.obstacles | other.obstacles, memory: self.memory.max(other.memory) }
     }
 }
 
 #[inline]
-pub fn check_request(command: &'static Command, client: &Client, args: Args<'_>) -> Result {
+pub fn check_request(
+    command: &'static Command,
+    client: &Client,
+    args: Args<'_>,
+    protocol: Protocol,
+) -> Result {
     if !command.accepts(args) {
         return Err(Error::Arity(command.name));
     }
@@ -50,6 +64,16 @@ pub fn check_request(command: &'static Command, client: &Client, args: Args<'_>)
     if client.transaction.is_some() && command.flags.contains(Flags::NO_MULTI) {
         return Err(Error::other("Command not allowed inside a transaction"));
     }
+    if protocol == Protocol::Resp2 && !command.suits_subscribers && client.presence.is_subscriber()
+    {
+        return Err(Error::other(format!(
+            "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
+            command.name
+        )));
+    }
+    if client.is_monitor && command.flags.intersects(Flags::READONLY | Flags::WRITE) {
+        return Err(Error::other("Replica can't interact with the keyspace"));
+    }
     Ok(())
 }
 
@@ -58,7 +82,9 @@ impl Engine {
     #[cold]
     pub(super) fn check_obstacles(&self, obstacles: Conditions) -> Result {
         let has = |condition| obstacles.contains(condition);
-        Err(if has(Conditions::REPLICA) {
+        Err(if has(Conditions::BUSY) {
+            Error::Busy
+        } else if has(Conditions::REPLICA) {
             Error::ReadOnly
         } else if has(Conditions::LOADING) {
             Error::Loading
@@ -78,7 +104,10 @@ impl Engine {
     /// Evicts keys until memory is within the limit, and tells whether it is.
     pub async fn make_room(&self, rng: &mut fastrand::Rng) -> bool {
         loop {
-            let room = self.keyspace.lock_all().await.make_room(rng);
+            let all = self.keyspace.layout().all_shards();
+            // Whoever asks will find the server busy too.
+            let locked = self.keyspace.lock_unless_busy(all).await;
+            let room = locked.map_or(Room::Enough, |mut access| access.make_room(rng));
             if room != Room::NotYet {
                 return room == Room::Enough;
             }

@@ -1,36 +1,32 @@
 //! What the server remembers about one connection.
 
 use std::{
-    net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use super::{Engine, Sequel, admit::Needs, error::Error, route::Routing, row::Command};
+use super::{
+    Engine, Sequel, admit::Needs, blocking::Waiter, error::Error, route::Routing, row::Command,
+};
 use crate::{
+    clients::{Activity, Presence},
     config::Config,
     journal::{Effects, Receipt},
     keyspace::{DbIndex, ShardSet, Watch},
     replication::Handshake,
-    resp::{Limits, OwnedArgs},
+    resp::{Limits, OwnedArgs, Reply},
     stats::LoopStats,
 };
 
 /// It must be given to [`Engine::release`] before it is dropped.
 pub struct Client {
-    pub(super) id: u64,
-    /// The client's address, and the one that it connected to.
-    pub(super) addresses: (SocketAddr, SocketAddr),
-    pub(super) connected: Instant,
-    pub(super) name: String,
-    pub(super) library_name: String,
-    pub(super) library_version: String,
+    pub presence: Arc<Presence>,
     pub(super) db: DbIndex,
     pub(super) authenticated: bool,
     pub(super) transaction: Option<Transaction>,
     pub(super) watch: Watch,
     pub(super) rng: fastrand::Rng,
-    pub(super) config: Arc<Config>,
+    pub config: Arc<Config>,
     config_version: u64,
     pub stats: Arc<LoopStats>,
     pub pace: Pace,
@@ -43,6 +39,23 @@ pub struct Client {
     pub(super) handshake: Handshake,
     pub(super) routing: Routing,
     pub sequel: Option<Sequel>,
+    pub(super) last_command: Option<&'static str>,
+    pub(super) replies: Replies,
+    /// The reply to the running command is to be dropped.
+    pub(super) is_silenced: bool,
+    pub(super) is_monitor: bool,
+    pub(super) leaves_keys_untouched: bool,
+    /// While it has places in the queues of keys.
+    pub(super) waiter: Option<Arc<Waiter>>,
+}
+
+/// As CLIENT REPLY has set them.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Replies {
+    #[default]
+    On,
+    Off,
+    SkipNext,
 }
 
 /// The commands between MULTI and EXEC.
@@ -56,22 +69,12 @@ pub struct Transaction {
 }
 
 impl Client {
-    /// `event_loop` is the index of the loop that will serve it.
-    pub fn new(
-        engine: &Engine,
-        id: u64,
-        addresses: (SocketAddr, SocketAddr),
-        event_loop: usize,
-    ) -> Self {
+    /// `stats` are those of the loop that will serve it.
+    pub fn new(engine: &Engine, presence: Arc<Presence>, stats: Arc<LoopStats>) -> Self {
         let config_version = engine.settings.version();
         let config = engine.settings.current();
         Self {
-            id,
-            addresses,
-            connected: Instant::now(),
-            name: String::new(),
-            library_name: String::new(),
-            library_version: String::new(),
+            presence,
             db: DbIndex::default(),
             authenticated: config.password.is_empty(),
             transaction: None,
@@ -79,7 +82,7 @@ impl Client {
             rng: fastrand::Rng::new(),
             config,
             config_version,
-            stats: engine.stats.of_loop(event_loop),
+            stats,
             pace: Pace::new(),
             effects: Effects::default(),
             receipt: Receipt::default(),
@@ -87,7 +90,58 @@ impl Client {
             handshake: Handshake::default(),
             routing: Routing::default(),
             sequel: None,
+            last_command: None,
+            replies: Replies::On,
+            is_silenced: false,
+            is_monitor: false,
+            leaves_keys_untouched: false,
+            waiter: None,
         }
+    }
+
+    /// For the server's own work.
+    pub(super) fn nobody(engine: &Engine, stats: Arc<LoopStats>) -> Self {
+        let nowhere = ([0; 4], 0).into();
+        Self::new(engine, Presence::new(0, nowhere, nowhere).into(), stats)
+    }
+
+    /// Runs a blocked command for this client, on whichever thread can serve it.
+    pub(super) fn stand_in(&self, engine: &Engine) -> Self {
+        let routing = Routing { unconfirmed: None, view: None, ..self.routing };
+        let Self { db, authenticated, leaves_keys_untouched, .. } = *self;
+        let fresh = Self::new(engine, self.presence.clone(), self.stats.clone());
+        Self { db, authenticated, leaves_keys_untouched, routing, ..fresh }
+    }
+
+    /// Lets other threads know how things stand.
+    #[inline]
+    pub fn report(&self, reply: &Reply, input_bytes: usize, is_blocked: bool) {
+        self.presence.status.lock().activity = Activity {
+            time: Some(self.pace.last_command),
+            command: self.last_command,
+            db: self.db.get(),
+            protocol: reply.protocol,
+            queued: self.transaction.as_ref().map(|transaction| transaction.queue.len()),
+            is_blocked,
+            reads_replicas: self.routing.reads_replicas,
+            leaves_keys_untouched: self.leaves_keys_untouched,
+            input_bytes,
+            output_bytes: reply.len(),
+        };
+    }
+
+    /// Whether it waits to be sent things, rather than asks for them.
+    #[inline]
+    pub fn is_listener(&self) -> bool {
+        self.is_monitor || self.presence.is_subscriber()
+    }
+
+    /// Replies with an error, and counts it.
+    #[cold]
+    pub fn fail(&self, reply: &mut Reply, error: impl ToString) {
+        let message = error.to_string();
+        self.stats.count_error(&message);
+        reply.error(message);
     }
 
     #[inline]
@@ -112,7 +166,7 @@ impl Client {
     }
 
     #[inline]
-    pub(super) fn refresh_config(&mut self, engine: &Engine) {
+    pub fn refresh_config(&mut self, engine: &Engine) {
         let version = engine.settings.version();
         if version != self.config_version {
             (self.config_version, self.config) = (version, engine.settings.current());
@@ -124,6 +178,8 @@ impl Client {
 /// its event loop.
 pub struct Pace {
     mark: Instant,
+    /// When the last command ended, or the client came.
+    pub last_command: Instant,
     /// The time worked since the last yield.
     busy: Duration,
 }
@@ -133,7 +189,8 @@ impl Pace {
     const TURN: Duration = Duration::from_micros(200);
 
     fn new() -> Self {
-        Self { mark: Instant::now(), busy: Duration::ZERO }
+        let now = Instant::now();
+        Self { mark: now, last_command: now, busy: Duration::ZERO }
     }
 
     /// Leaves out the time since the last reading, which was spent waiting.
@@ -153,6 +210,7 @@ impl Pace {
     pub(super) fn lap(&mut self) -> Instant {
         let now = Instant::now();
         self.busy += now - std::mem::replace(&mut self.mark, now);
+        self.last_command = now;
         now
     }
 

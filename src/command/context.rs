@@ -15,9 +15,20 @@ pub struct Context<'a> {
     /// Whatever a handler has written is taken back if it fails.
     pub reply: &'a mut Reply,
     pub db: Access<'a>,
-    /// The command runs inside another, so it cannot wait.
-    pub is_nested: bool,
+    pub nesting: Nesting,
+    /// The command has found nothing to take, and has not replied.
+    pub(super) is_blocked: bool,
+    /// The command has blocked before, and is being run again.
+    pub is_retry: bool,
     has_changed_settings: bool,
+}
+
+/// What a command runs inside of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Nesting {
+    None,
+    Transaction,
+    Script,
 }
 
 impl<'a> Context<'a> {
@@ -29,7 +40,22 @@ impl<'a> Context<'a> {
         reply: &'a mut Reply,
         db: Access<'a>,
     ) -> Self {
-        Self { engine, command, client, reply, db, is_nested: false, has_changed_settings: false }
+        Self {
+            engine,
+            command,
+            client,
+            reply,
+            db,
+            nesting: Nesting::None,
+            is_blocked: false,
+            is_retry: false,
+            has_changed_settings: false,
+        }
+    }
+
+    /// If so, the command cannot wait.
+    pub fn is_nested(&self) -> bool {
+        self.nesting != Nesting::None
     }
 
     #[inline]
@@ -57,7 +83,7 @@ impl<'a> Context<'a> {
 
     /// Leaves the reply to `wait`, which runs with no lock held.
     pub fn wait_for(&mut self, wait: Wait) -> Result {
-        if self.is_nested {
+        if self.is_nested() {
             return Err(Error::other("Command not allowed inside a transaction"));
         }
         self.client.sequel = Some(Sequel::Wait(wait));
@@ -72,7 +98,7 @@ impl<'a> Context<'a> {
                 self.engine.keyspace.journal().commit(&mut self.client.effects);
             self.client.receipt = Receipt { log: log.max(self.client.receipt.log), stream };
         }
-        if self.has_changed_settings {
+        if std::mem::take(&mut self.has_changed_settings) {
             self.engine.apply_settings(&mut self.db);
         }
     }

@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use super::{
     Client, Engine, TABLE,
-    admit::{Needs, check_request},
-    context::Context,
+    admit::{Memory, Needs, check_request},
+    client::Replies,
+    context::{Context, Nesting},
     error::{Error, Result},
     paging::Paging,
     route,
@@ -16,23 +17,48 @@ use crate::{
     resp::{Args, Reply},
 };
 
-/// How often a write tries again while a shutdown, a failover or a MIGRATE holds it up.
-const HELD_POLL_INTERVAL: Duration = Duration::from_millis(1);
+/// How often a write tries again while a MIGRATE holds it up.
+pub(super) const HELD_POLL_INTERVAL: Duration = Duration::from_millis(1);
+
+/// How a turn at the locks ended.
+enum Turn {
+    Ran {
+        started: Result<Option<Box<Paging>>>,
+        is_blocked: bool,
+        has_ready_keys: bool,
+    },
+    /// Blocked clients are to be served first.
+    Behind,
+    Held,
+}
 
 impl Engine {
-    /// Writes exactly one reply, or leaves a sequel that will. `args` is not empty.
+    /// Writes the reply, or leaves a sequel that will. `args` is not empty.
     #[inline]
     pub async fn execute(&self, client: &mut Client, args: Args<'_>, reply: &mut Reply) {
         client.refresh_config(self);
-        let command = match TABLE.resolve(args) {
-            Ok(command) => command,
-            Err(error) => return refuse(client, reply, &error),
-        };
-        if let Err(error) = self.admit_and_run(command, client, args, reply).await {
-            Box::pin(self.reject(command, client, reply, error)).await;
+        let reply_len = reply.len();
+        client.is_silenced = client.replies != Replies::On;
+        if client.replies == Replies::SkipNext {
+            client.replies = Replies::On;
         }
-        if client.routing.is_asking && command.name != "asking" && client.transaction.is_none() {
-            client.routing.is_asking = false;
+        match TABLE.resolve(args) {
+            Ok(command) => {
+                client.last_command = Some(command.name);
+                if let Err(error) = self.admit_and_run(command, client, args, reply).await {
+                    Box::pin(self.reject(command, client, reply, error)).await;
+                }
+                if client.routing.is_asking
+                    && command.name != "asking"
+                    && client.transaction.is_none()
+                {
+                    client.routing.is_asking = false;
+                }
+            }
+            Err(error) => refuse(client, reply, &error),
+        }
+        if client.is_silenced {
+            reply.truncate(reply_len);
         }
     }
 
@@ -45,14 +71,16 @@ impl Engine {
         args: Args<'_>,
         reply: &mut Reply,
     ) -> Result {
-        check_request(command, client, args)?;
-        let needs = match &client.transaction {
-            Some(transaction) if command.scope == Scope::Transaction => transaction.needs,
+        check_request(command, client, args, reply.protocol)?;
+        let needs = match (&client.transaction, command.needs_of) {
+            (Some(transaction), _) if command.is_exec() => transaction.needs.and(command.needs),
+            (_, Some(needs_of)) => needs_of(self, args),
             _ => command.needs,
         };
-        if needs.memory
+        if needs.memory != Memory::Unneeded
             && self.keyspace.is_over(client.config.memory.limit)
             && !Box::pin(self.make_room(&mut client.rng)).await
+            && needs.memory == Memory::Required
         {
             return Err(Error::OutOfMemory);
         }
@@ -62,36 +90,79 @@ impl Engine {
                 route::check(cluster, (command, needs), client, args, None)?;
             }
             self.check_obstacles(self.keyspace.conditions.get() & needs.obstacles)?;
-            enqueue(command, client, args, layout, reply);
+            enqueue((command, needs), client, args, layout, reply);
             return Ok(());
         }
 
-        let call = Call::begin(command, client, reply);
-        let started = loop {
-            {
-                let db = self.keyspace.lock(shards_needed(command, client, args, layout)).await;
-                if self.may_run((command, needs), client, args, &db)? {
-                    let mut context = Context::new(self, command, client, reply, db);
-                    let started = context.start(args);
-                    context.end_unit();
-                    break started;
+        let shards = shards_needed(command, client, args, layout);
+        let reply_len = reply.len();
+        loop {
+            let call = Call { command, started: client.pace.mark(), reply_len };
+            let turn = {
+                let db = self.keyspace.lock_unless_busy(shards).await.ok_or(Error::Busy)?;
+                self.take_turn((command, needs), client, args, reply, db)?
+            };
+            match turn {
+                Turn::Behind => Box::pin(self.serve_all_ready_keys(&client.stats)).await,
+                Turn::Held => Box::pin(self.wait_while_held(needs, client)).await?,
+                Turn::Ran { started, is_blocked, has_ready_keys } => {
+                    let result = match started {
+                        Ok(None) => Ok(()),
+                        Ok(Some(paging)) => Box::pin(paging.run(self, client, reply)).await,
+                        Err(error) => Err(error),
+                    };
+                    // A command that blocks is counted when it ends.
+                    if !is_blocked {
+                        call.end(self, client, args, reply, result);
+                    }
+                    if has_ready_keys {
+                        Box::pin(self.serve_all_ready_keys(&client.stats)).await;
+                    }
+                    return Ok(());
                 }
             }
-            Box::pin(tokio::time::sleep(HELD_POLL_INTERVAL)).await;
             client.pace.resume();
-        };
-        let result = match started {
-            Ok(None) => Ok(()),
-            Ok(Some(paging)) => Box::pin(paging.run(self, client, reply)).await,
-            Err(error) => Err(error),
-        };
-        call.end(client, reply, result);
-        Ok(())
+        }
+    }
+
+    #[inline]
+    fn take_turn<'a>(
+        &'a self,
+        (command, needs): (&'static Command, Needs),
+        client: &'a mut Client,
+        args: Args<'_>,
+        reply: &'a mut Reply,
+        db: Access<'a>,
+    ) -> Result<Turn> {
+        if db.has_ready_keys() {
+            return Ok(Turn::Behind);
+        }
+        if !self.may_run((command, needs), client, args, &db)? {
+            return Ok(Turn::Held);
+        }
+        let mut context = Context::new(self, command, client, reply, db);
+        let started = context.start(args);
+        context.end_unit();
+        let is_blocked = context.is_blocked;
+        let has_ready_keys = context.db.has_ready_keys() && context.serve_ready_keys();
+        Ok(Turn::Ran { started, is_blocked, has_ready_keys })
+    }
+
+    async fn wait_while_held(&self, needs: Needs, client: &mut Client) -> Result {
+        let (conditions, mailbox) = (&self.keyspace.conditions, &client.presence.mailbox);
+        let is_held = |it: Conditions| it.intersects(needs.obstacles & Conditions::HOLDING_WRITES);
+        if is_held(conditions.get()) {
+            let _postponed = self.blocked.postpone();
+            conditions.wait_until(|it| !is_held(it)).await;
+        } else {
+            tokio::time::sleep(HELD_POLL_INTERVAL).await;
+        }
+        if mailbox.is_closed() { Err(Error::other("the client was killed")) } else { Ok(()) }
     }
 
     /// With its shards locked. If not, and there is no error, it is to wait.
     #[inline]
-    fn may_run(
+    pub(super) fn may_run(
         &self,
         (command, needs): (&Command, Needs),
         client: &mut Client,
@@ -113,8 +184,15 @@ impl Engine {
             && keys().iter().any(|key| self.transfers.holds(key))))
     }
 
-    /// Ends a client's transaction and its watches.
+    /// Undoes all that a client has set up, when it leaves.
     pub async fn release(&self, client: &mut Client) {
+        self.keyspace.hub().unsubscribe_from_all(&client.presence);
+        self.traces.stop_monitoring(client);
+        self.leave_queues(client).await;
+        self.abandon_transaction(client).await;
+    }
+
+    async fn abandon_transaction(&self, client: &mut Client) {
         client.transaction = None;
         let mut access = self.keyspace.lock(client.watch.shards()).await;
         client.watch.clear(&mut access);
@@ -128,8 +206,8 @@ impl Engine {
         mut error: Error,
     ) {
         client.stats.commands[command.index].rejected.add(1);
-        if command.scope == Scope::Transaction {
-            self.release(client).await;
+        if command.is_exec() {
+            self.abandon_transaction(client).await;
             if !error.is_about_routing() {
                 let reason = error.to_string();
                 error = Error::ExecAbort(format!(": {}", reason.trim_start_matches("ERR ")).into());
@@ -141,26 +219,33 @@ impl Engine {
 
 impl Context<'_> {
     /// Runs a command inside this one, under the locks already held, which cover its needs.
-    pub fn run_nested(&mut self, command: &'static Command, args: Args<'_>) {
-        let outer = (self.command, std::mem::replace(&mut self.is_nested, true));
+    pub fn run_nested(&mut self, nesting: Nesting, command: &'static Command, args: Args<'_>) {
+        let outer = (self.command, std::mem::replace(&mut self.nesting, nesting));
         self.run_to_end(command, args);
-        (self.command, self.is_nested) = outer;
+        (self.command, self.nesting) = outer;
     }
 
     pub(super) fn run_to_end(&mut self, command: &'static Command, args: Args<'_>) {
         self.client.refresh_config(self.engine);
         self.command = command;
-        let call = Call::begin(command, self.client, self.reply);
+        let call = Call { command, started: self.client.pace.mark(), reply_len: self.reply.len() };
         let result =
             self.start(args).and_then(|paging| paging.map_or(Ok(()), |it| it.run_nested(self)));
-        call.end(self.client, self.reply, result);
+        if !self.is_blocked {
+            call.end(self.engine, self.client, args, self.reply, result);
+        }
     }
 
     /// Runs the handler, and returns the scan that is left to run, if any.
     #[inline]
     fn start(&mut self, args: Args<'_>) -> Result<Option<Box<Paging>>> {
         self.db.select(self.client.db);
-        self.db.notes_use = self.command.notes_use;
+        self.db.notes_use = self.command.notes_use
+            && (!self.client.leaves_keys_untouched || self.command.name == "touch");
+        self.db.event = &self.command.event;
+        if self.engine.traces.has_monitors() && !self.is_retry {
+            self.engine.traces.show_monitors(self, args);
+        }
         match self.command.handler {
             Handler::Atomic(run)
                 if self.command.flags.contains(Flags::WRITE)
@@ -189,13 +274,12 @@ fn refuse(client: &mut Client, reply: &mut Reply, error: &Error) {
     if let Some(transaction) = &mut client.transaction {
         transaction.is_doomed = true;
     }
-    client.stats.error_replies.add(1);
     client.pace.lap();
-    reply.error(error);
+    client.fail(reply, error);
 }
 
 pub(super) fn enqueue(
-    command: &'static Command,
+    (command, needs): (&'static Command, Needs),
     client: &mut Client,
     args: Args<'_>,
     layout: Layout,
@@ -207,7 +291,7 @@ pub(super) fn enqueue(
         if roams { layout.all_shards() } else { shards_needed(command, client, args, layout) };
     let transaction = client.transaction.get_or_insert_default();
     transaction.shards = transaction.shards.union(shards);
-    transaction.needs = transaction.needs.and(command.needs);
+    transaction.needs = transaction.needs.and(needs);
     transaction.queue.push((command, args.iter().collect()));
     client.pace.lap();
     reply.status("QUEUED");
@@ -221,7 +305,8 @@ pub(super) fn shards_needed(
     layout: Layout,
 ) -> ShardSet {
     match command.scope {
-        Scope::Keys => {
+        Scope::AllIf(roams) if roams(args) => layout.all_shards(),
+        Scope::Keys | Scope::AllIf(_) => {
             let keys = command.key_specs.iter().flat_map(|spec| spec.keys(args));
             keys.map(|key| layout.shard_of_key(key)).collect()
         }
@@ -237,11 +322,11 @@ pub(super) fn shards_needed(
 fn write_help(container: &Command, reply: &mut Reply) {
     reply.array(1 + 2 * container.subcommands.len());
     let name = container.name.to_uppercase();
-    reply.status(&format!("{name} <subcommand> [<argument> ...], where the subcommands are:"));
+    reply.status(format!("{name} <subcommand> [<argument> ...], where the subcommands are:"));
     for subcommand in &container.subcommands {
         let (arguments, purpose) = subcommand.help;
         reply.status(format!("{} {arguments}", subcommand.own_name().to_uppercase()).trim_end());
-        reply.status(&format!("    {purpose}"));
+        reply.status(format!("    {purpose}"));
     }
 }
 
@@ -254,19 +339,22 @@ struct Call {
 
 impl Call {
     #[inline]
-    fn begin(command: &'static Command, client: &Client, reply: &Reply) -> Self {
-        Self { command, started: client.pace.mark(), reply_len: reply.len() }
-    }
-
-    #[inline]
-    fn end(self, client: &mut Client, reply: &mut Reply, result: Result) {
+    fn end(
+        self,
+        engine: &Engine,
+        client: &mut Client,
+        args: Args<'_>,
+        reply: &mut Reply,
+        result: Result,
+    ) {
         let stats = &client.stats.commands[self.command.index];
-        stats.latency.record(client.pace.lap() - self.started);
+        let took = client.pace.lap() - self.started;
+        stats.latency.record(took);
+        engine.traces.note_duration(self.command, client, args, took);
         if let Err(error) = result {
             stats.failed.add(1);
-            client.stats.error_replies.add(1);
             reply.truncate(self.reply_len);
-            reply.error(&error);
+            client.fail(reply, &error);
             client.last_failure = Some((self.command.name, error));
         }
     }

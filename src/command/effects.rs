@@ -23,6 +23,13 @@ pub fn string(cx: &mut Context<'_>, args: Args<'_>) {
     });
 }
 
+/// For one that sets the string and leaves its deadline.
+pub fn text(cx: &mut Context<'_>, args: Args<'_>) {
+    describe(cx, args, |item, record| {
+        record(&[b"SET", &args[1], item.value().as_string().unwrap_or_default(), b"KEEPTTL"]);
+    });
+}
+
 /// SET with no options needs no second lookup.
 pub fn set(cx: &mut Context<'_>, args: Args<'_>) {
     if args.len() == 3 { verbatim(cx, args) } else { string(cx, args) }

@@ -1,17 +1,17 @@
 //! What all connections share.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, AtomicUsize},
-    },
+    sync::{Arc, atomic::AtomicU64},
     time::Instant,
 };
 
 use crossbeam::utils::CachePadded;
 
-use super::{TABLE, shutdown::Shutdown, transfer::Transfers};
+use super::{
+    TABLE, blocking::Blocked, pause::Pause, shutdown::Shutdown, trace::Traces, transfer::Transfers,
+};
 use crate::{
+    clients::Roster,
     cluster::Cluster,
     config::{Config, Settings},
     journal::History,
@@ -31,6 +31,9 @@ pub struct Engine {
     pub shutdown: Shutdown,
     pub stats: Stats,
     pub connections: CachePadded<Connections>,
+    pub blocked: CachePadded<Blocked>,
+    pub(super) pause: Arc<Pause>,
+    pub(super) traces: Traces,
     pub(super) started: Instant,
     /// Tells this run of the server from any other.
     pub(super) run_id: String,
@@ -38,7 +41,7 @@ pub struct Engine {
 
 #[derive(Default)]
 pub struct Connections {
-    pub open: AtomicUsize,
+    pub open: Roster,
     pub accepted: AtomicU64,
     pub rejected: AtomicU64,
 }
@@ -65,6 +68,9 @@ impl Engine {
             persistence,
             shutdown: Shutdown::default(),
             connections: CachePadded::default(),
+            blocked: CachePadded::default(),
+            pause: Arc::default(),
+            traces: Traces::default(),
             started: Instant::now(),
             run_id: History::new_id(),
         };
@@ -74,7 +80,9 @@ impl Engine {
 
     /// Brings everything into line with the settings. Every shard is locked.
     pub(super) fn apply_settings(&self, access: &mut Access<'_>) {
-        access.configure(self.settings.current().memory);
+        let config = self.settings.current();
+        access.configure(&config);
+        self.keyspace.hub().limit_mail(config.output_limits.subscriber.hard_bytes);
         self.persistence.apply_settings();
         self.replication.apply_settings(access);
     }

@@ -22,6 +22,9 @@ pub enum Error {
     NoSuchKey,
     #[error("ERR wrong number of arguments for '{0}' command")]
     Arity(&'static str),
+    /// It holds `parent|child`.
+    #[error("ERR {}", describe_misuse(.0))]
+    Subcommand(&'static str),
     #[error("ERR invalid expire time in '{0}' command")]
     ExpireTime(&'static str),
     #[error("ERR {0}")]
@@ -38,6 +41,12 @@ pub enum Error {
     BusyKey,
     #[error("OOM command not allowed when used memory > 'maxmemory'.")]
     OutOfMemory,
+    #[error(
+        "BUSY Redis is busy running a script. You can only call SCRIPT KILL, FUNCTION KILL or SHUTDOWN NOSAVE."
+    )]
+    Busy,
+    #[error("UNBLOCKED {0}")]
+    Unblocked(&'static str),
     #[error("LOADING Redis is loading the dataset in memory")]
     Loading,
     #[error("READONLY You can't write against a read only replica.")]
@@ -85,6 +94,12 @@ impl Error {
     pub fn other(message: impl Into<Cow<'static, str>>) -> Self {
         Self::Other(message.into())
     }
+}
+
+fn describe_misuse(name: &str) -> String {
+    let (parent, child) = name.split_once('|').unwrap_or((name, ""));
+    let parent = parent.to_uppercase();
+    format!("unknown subcommand or wrong number of arguments for '{child}'. Try {parent} HELP.")
 }
 
 impl From<WrongType> for Error {

@@ -16,6 +16,8 @@ bitflags! {
         const UPDATE = 1 << 5;
         const INSERT = 1 << 6;
         const DELETE = 1 << 7;
+        /// A shard channel, which is routed as a key is.
+        const NOT_KEY = 1 << 8;
     }
 }
 
@@ -43,6 +45,7 @@ pub mod usage {
     pub const READ_DELETE: Usage = DELETE.union(Usage::ACCESS);
     pub const CREATE: Usage = Usage::OW.union(Usage::INSERT);
     pub const OVERWRITE: Usage = Usage::OW.union(Usage::UPDATE);
+    pub const CHANNEL: Usage = Usage::NOT_KEY;
     pub const REMOVE: Usage = Usage::RM.union(Usage::DELETE);
 }
 
@@ -54,15 +57,33 @@ pub struct KeySpec {
     pub usage: Usage,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub enum Extent {
     One,
     /// Every `step`-th argument, to the end.
     Rest {
         step: usize,
     },
+    /// The rest, but for a timeout at the end.
+    AllButLast,
     /// A number, then that many keys.
     Counted,
+    /// Those that the function picks from the whole request, whatever the request is like.
+    Found(Search, fn(Args<'_>) -> Args<'_>),
+}
+
+/// What COMMAND tells clients about keys that have no fixed place.
+#[derive(Clone, Copy)]
+pub enum Search {
+    /// They follow `word`, which is looked for from the argument `from` on, backwards if that is
+    /// negative. `last` is 0 for one key and -1 for the rest, of which `limit` 2 takes the first half.
+    Keyword {
+        word: &'static str,
+        from: i64,
+        last: i64,
+        limit: i64,
+    },
+    Unknown,
 }
 
 impl KeySpec {
@@ -73,6 +94,8 @@ impl KeySpec {
         let (keys, step) = match self.extent {
             Extent::One => (rest.take(1), 1),
             Extent::Rest { step } => (rest, step),
+            Extent::AllButLast => (rest.take(rest.len().saturating_sub(1)), 1),
+            Extent::Found(_, find) => (find(args), 1),
             Extent::Counted => {
                 let count =
                     rest.get(0).and_then(parse_integer).and_then(|count| count.try_into().ok());

@@ -1,6 +1,7 @@
 //! The command table, and the one path on which every command runs.
 
 mod admit;
+mod blocking;
 mod client;
 mod context;
 mod dispatch;
@@ -11,6 +12,7 @@ mod family;
 mod key_spec;
 mod options;
 mod paging;
+mod pause;
 mod replay;
 mod route;
 mod row;
@@ -18,6 +20,7 @@ mod shutdown;
 mod table;
 #[cfg(test)]
 mod tests;
+mod trace;
 mod transfer;
 mod wait;
 

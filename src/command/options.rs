@@ -1,6 +1,9 @@
 //! Reading a command's arguments.
 
-use std::ops::{Deref, Range, RangeInclusive};
+use std::{
+    ops::{Deref, Range, RangeInclusive},
+    time::Duration,
+};
 
 use super::error::{Error, Result};
 use crate::{
@@ -33,6 +36,32 @@ pub fn pop_count(text: &[u8]) -> Result<usize> {
 
 pub fn double(text: &[u8]) -> Result<f64> {
     parse_double(text).ok_or(Error::NotFloat)
+}
+
+/// 0 is no timeout, which is `Duration::MAX`.
+pub fn timeout_in_millis(text: &[u8]) -> Result<Duration> {
+    timeout(
+        parse_integer(text)
+            .ok_or_else(|| Error::other("timeout is not an integer or out of range"))?,
+    )
+}
+
+/// The same, with fractions.
+pub fn timeout_in_seconds(text: &[u8]) -> Result<Duration> {
+    let seconds =
+        parse_double(text).ok_or_else(|| Error::other("timeout is not a float or out of range"))?;
+    timeout((seconds * 1000.0).ceil() as i64)
+}
+
+fn timeout(millis: i64) -> Result<Duration> {
+    /// Redis adds the time of day, and refuses a sum that overflows. This much leaves it room.
+    const MAX_MILLIS: i64 = i64::MAX - (1 << 42);
+    match millis {
+        ..0 => Err(Error::other("timeout is negative")),
+        0 => Ok(Duration::MAX),
+        1..=MAX_MILLIS => Ok(Duration::from_millis(millis as u64)),
+        _ => Err(Error::other("timeout is out of range")),
+    }
 }
 
 pub fn database(text: &[u8], layout: Layout) -> Result<DbIndex> {

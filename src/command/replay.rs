@@ -30,9 +30,8 @@ pub struct Replay {
 impl Replay {
     /// There is only one, since it counts as the last of the event loops.
     pub fn new(engine: Arc<Engine>) -> Self {
-        let nowhere = ([0; 4], 0).into();
         let client =
-            Client::new(&engine, 0, (nowhere, nowhere), engine.keyspace.layout().shard_count());
+            Client::nobody(&engine, engine.stats.of_loop(engine.keyspace.layout().shard_count()));
         Self { engine, client, reply: Reply::default(), unforwarded: Vec::new() }
     }
 
@@ -48,7 +47,7 @@ impl Replay {
             unforwarded.extend_from_slice(bytes);
         }
         if client.transaction.is_some() && command.is_queued {
-            enqueue(command, client, args, layout, reply);
+            enqueue((command, command.needs), client, args, layout, reply);
             return Ok(());
         }
         let shards = shards_needed(command, client, args, layout).at_least_one();
@@ -66,7 +65,16 @@ impl Replay {
             unforwarded.clear();
             unforwarded.shrink_to(KEPT_BYTES);
         }
+        if let Origin::Log = origin {
+            cx.client.effects.clear();
+        }
         cx.end_unit();
+        let has_ready_keys = cx.db.has_ready_keys();
+        drop(cx);
+        if has_ready_keys {
+            let db = engine.keyspace.lock_all_blocking();
+            Context::new(engine, command, client, reply, db).serve_ready_keys();
+        }
         failure.map_or(Ok(()), |(name, error)| Err(format!("{}: {error}", name.to_uppercase())))
     }
 }
@@ -85,9 +93,7 @@ impl Executor for Replay {
         self.reply.truncate(0);
         let substitute: Option<OwnedArgs> = match &*Keyword::new(args.get(0).unwrap_or(b"PING")) {
             // A primary sends these too, and they change no key.
-            b"PING" | b"REPLCONF" | b"PUBLISH" | b"SPUBLISH" | b"SCRIPT" => {
-                Some(["PING"].iter().collect())
-            }
+            b"PING" | b"REPLCONF" | b"SCRIPT" => Some(["PING"].iter().collect()),
             b"HSETEX" => as_hset(args),
             _ => None,
         };
@@ -103,7 +109,7 @@ impl Executor for Replay {
 fn resolve(args: Args<'_>) -> Result<&'static Command, String> {
     let is_replayed = |it: &&Command| {
         (it.flags.contains(Flags::WRITE) && it.name != "migrate")
-            || ["select", "multi", "exec", "ping"].contains(&it.name)
+            || ["select", "multi", "exec", "ping", "publish", "spublish"].contains(&it.name)
     };
     let command = TABLE.named(&args[0]).filter(is_replayed);
     let command = command.ok_or_else(|| {

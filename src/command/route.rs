@@ -9,7 +9,7 @@ use super::{
     admit::Needs,
     client::Transaction,
     error::{Error, Result},
-    row::{Command, Flags, Scope},
+    row::{Command, Flags},
 };
 use crate::{
     cluster::{Cluster, Endpoints, NodeId, View},
@@ -38,11 +38,10 @@ pub fn keys_of<'a>(
 ) -> Keys<'a> {
     let mut keys = Keys::new();
     let mut add = |command: &Command, args: Args<'a>| {
-        // A command that has keys and locks every shard sees to them itself.
-        let specs = command.key_specs.iter().filter(|_| command.scope == Scope::Keys);
+        let specs = command.key_specs.iter().filter(|_| command.is_routed);
         specs.for_each(|spec| keys.extend(spec.keys(args)));
     };
-    match transaction.filter(|_| command.scope == Scope::Transaction) {
+    match transaction.filter(|_| command.is_exec()) {
         Some(transaction) => {
             transaction.queue.iter().for_each(|(command, args)| add(command, args.as_args()))
         }
@@ -74,10 +73,18 @@ pub fn check(
     if !cluster.is_up(view, client.config.cluster.needs_full_coverage, now) {
         return Err(Error::ClusterDown);
     }
-    let missing = || db.map_or(0, |db| keys.iter().filter(|key| db.peek(key).is_none()).count());
+    let is_channel = command.flags.contains(Flags::PUBSUB);
+    let missing = || {
+        db.filter(|_| !is_channel)
+            .map_or(0, |db| keys.iter().filter(|key| db.peek(key).is_none()).count())
+    };
     let place = |id: NodeId| {
         let endpoints = &view.topology.nodes[&id].profile.endpoints;
-        format!("{slot} {}:{}", host(endpoints, &client.config, client.addresses.1), endpoints.port)
+        format!(
+            "{slot} {}:{}",
+            host(endpoints, &client.config, client.presence.local_address),
+            endpoints.port
+        )
     };
     let (migration, is_mine) = (view.migration(slot), owner == view.my_id);
     let is_asking = routing.is_asking || command.flags.contains(Flags::ASKING);
@@ -100,7 +107,12 @@ pub fn check(
                 Ok(())
             }
         }
-        _ if routing.reads_replicas && !needs.writes() && view.me.primary == Some(owner) => Ok(()),
+        _ if (routing.reads_replicas || is_channel)
+            && !needs.writes()
+            && view.me.primary == Some(owner) =>
+        {
+            Ok(())
+        }
         _ => {
             client.stats.moved_redirects.add(1);
             Err(Error::Moved(place(owner)))

@@ -3,34 +3,44 @@
 use bitflags::bitflags;
 
 use super::{
+    Engine,
     admit::Needs,
     context::Context,
     effects::{self, Effect},
     error::Result,
-    key_spec::{Extent, KeySpec, Usage},
+    key_spec::{Extent, KeySpec, Search, Usage},
 };
-use crate::{cluster::ClusterQuery, resp::Args, scan::Scan};
+use crate::{
+    cluster::ClusterQuery,
+    config::Events,
+    keyspace::{Conditions, Event},
+    resp::Args,
+    scan::Scan,
+};
 
 bitflags! {
     /// Redis's command flags, in the order that COMMAND lists them.
     #[derive(Clone, Copy)]
-    pub struct Flags: u16 {
+    pub struct Flags: u32 {
         const WRITE = 1;
         const READONLY = 1 << 1;
         const DENYOOM = 1 << 2;
         const ADMIN = 1 << 3;
-        const NOSCRIPT = 1 << 4;
-        const BLOCKING = 1 << 5;
-        const LOADING = 1 << 6;
-        const STALE = 1 << 7;
-        const SKIP_SLOWLOG = 1 << 8;
-        const ASKING = 1 << 9;
-        const FAST = 1 << 10;
-        const NO_AUTH = 1 << 11;
-        const NO_ASYNC_LOADING = 1 << 12;
-        const NO_MULTI = 1 << 13;
-        const MOVABLEKEYS = 1 << 14;
-        const ALLOW_BUSY = 1 << 15;
+        const PUBSUB = 1 << 4;
+        const NOSCRIPT = 1 << 5;
+        const BLOCKING = 1 << 6;
+        const LOADING = 1 << 7;
+        const STALE = 1 << 8;
+        const SKIP_MONITOR = 1 << 9;
+        const SKIP_SLOWLOG = 1 << 10;
+        const ASKING = 1 << 11;
+        const FAST = 1 << 12;
+        const NO_AUTH = 1 << 13;
+        const NO_MANDATORY_KEYS = 1 << 14;
+        const NO_ASYNC_LOADING = 1 << 15;
+        const NO_MULTI = 1 << 16;
+        const MOVABLEKEYS = 1 << 17;
+        const ALLOW_BUSY = 1 << 18;
     }
 }
 
@@ -50,7 +60,7 @@ pub mod flags {
 bitflags! {
     /// Redis's ACL categories, in the order that COMMAND lists them.
     #[derive(Clone, Copy)]
-    pub struct Categories: u16 {
+    pub struct Categories: u32 {
         const KEYSPACE = 1;
         const READ = 1 << 1;
         const WRITE = 1 << 2;
@@ -59,22 +69,30 @@ bitflags! {
         const LIST = 1 << 5;
         const HASH = 1 << 6;
         const STRING = 1 << 7;
-        const ADMIN = 1 << 8;
-        const FAST = 1 << 9;
-        const SLOW = 1 << 10;
-        const BLOCKING = 1 << 11;
-        const DANGEROUS = 1 << 12;
-        const CONNECTION = 1 << 13;
-        const TRANSACTION = 1 << 14;
+        const BITMAP = 1 << 8;
+        const HYPERLOGLOG = 1 << 9;
+        const GEO = 1 << 10;
+        const STREAM = 1 << 11;
+        const PUBSUB = 1 << 12;
+        const ADMIN = 1 << 13;
+        const FAST = 1 << 14;
+        const SLOW = 1 << 15;
+        const BLOCKING = 1 << 16;
+        const DANGEROUS = 1 << 17;
+        const CONNECTION = 1 << 18;
+        const TRANSACTION = 1 << 19;
+        const SCRIPTING = 1 << 20;
     }
 }
 
 /// The shards that are locked while a command runs.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub enum Scope {
     /// Those of its keys, if it has any.
     Keys,
     All,
+    /// All for a request that passes the test, and otherwise those of its keys.
+    AllIf(fn(Args<'_>) -> bool),
     /// Those of the keys that the client watches.
     Watched,
     /// The same, and those that the queued commands need.
@@ -120,6 +138,16 @@ pub struct Command {
     pub handler: Handler,
     /// It follows from the flags.
     pub needs: Needs,
+    /// Takes the place of `needs`, where those depend on the request.
+    pub needs_of: Option<fn(&Engine, Args<'_>) -> Needs>,
+    /// What its changes to keys are announced as.
+    pub event: Event,
+    /// In a cluster, whether its keys must be this node's.
+    pub is_routed: bool,
+    /// Whether a subscriber may send it in RESP2.
+    pub suits_subscribers: bool,
+    /// Picks the arguments that SLOWLOG and MONITOR must not show.
+    pub is_secret: fn(Args<'_>, usize) -> bool,
     /// What the journal gets if the command changes a key and records nothing itself.
     pub effect: Effect,
     /// Whether it counts as a use of its keys, for eviction.
@@ -128,12 +156,13 @@ pub struct Command {
     pub is_queued: bool,
     /// Advice to cluster clients.
     pub tips: &'static [&'static str],
-    /// A subcommand's arguments and purpose, for HELP.
+    /// Its arguments and purpose, for HELP and COMMAND DOCS.
     pub help: (&'static str, &'static str),
     pub subcommands: Vec<Command>,
     /// Its place in the table, subcommands included.
     pub index: usize,
     categories: Categories,
+    has_own_event: bool,
 }
 
 impl Command {
@@ -170,6 +199,11 @@ impl Command {
             scope: Scope::Keys,
             handler,
             needs: Needs::of(Flags::empty()),
+            needs_of: None,
+            event: Event::new(Events::GENERIC, name),
+            is_routed: true,
+            suits_subscribers: false,
+            is_secret: |_, _| false,
             effect: effects::verbatim,
             notes_use: true,
             is_queued: true,
@@ -178,6 +212,7 @@ impl Command {
             subcommands: Vec::new(),
             index: 0,
             categories: Categories::empty(),
+            has_own_event: false,
         }
     }
 
@@ -186,8 +221,45 @@ impl Command {
         Self { flags, needs: Needs::of(flags), ..self }
     }
 
+    /// Though no write, it may add to the journal. This comes after the flags.
+    pub fn may_replicate(self) -> Self {
+        let obstacles = self.needs.obstacles | Conditions::HOLDING_WRITES;
+        Self { needs: Needs { obstacles, ..self.needs }, ..self }
+    }
+
+    pub fn needs_of(self, needs_of: fn(&Engine, Args<'_>) -> Needs) -> Self {
+        Self { needs_of: Some(needs_of), ..self }
+    }
+
+    /// The default is its own name, in the class of its category.
+    pub fn event(self, class: Events, name: &'static str) -> Self {
+        Self { event: Event::new(class, name), has_own_event: true, ..self }
+    }
+
+    pub fn unrouted(self) -> Self {
+        Self { is_routed: false, ..self }
+    }
+
+    pub fn for_subscribers(self) -> Self {
+        Self { suits_subscribers: true, ..self }
+    }
+
+    pub fn secrets(self, is_secret: fn(Args<'_>, usize) -> bool) -> Self {
+        Self { is_secret, ..self }
+    }
+
     pub fn category(self, categories: Categories) -> Self {
-        Self { categories: self.categories | categories, ..self }
+        let classes = [
+            (Categories::STRING | Categories::BITMAP | Categories::HYPERLOGLOG, Events::STRING),
+            (Categories::LIST, Events::LIST),
+            (Categories::SET, Events::SET),
+            (Categories::HASH, Events::HASH),
+            (Categories::SORTEDSET | Categories::GEO, Events::SORTED_SET),
+            (Categories::STREAM, Events::STREAM),
+        ];
+        let class = classes.iter().find(|(of, _)| of.intersects(categories) && !self.has_own_event);
+        let event = class.map_or(self.event, |&(_, class)| Event::new(class, self.name));
+        Self { categories: self.categories | categories, event, ..self }
     }
 
     pub fn key(self, index: usize, usage: Usage) -> Self {
@@ -205,6 +277,15 @@ impl Command {
 
     pub fn counted_keys(self, count_index: usize, usage: Usage) -> Self {
         self.spec(count_index, Extent::Counted, usage).with(Flags::MOVABLEKEYS)
+    }
+
+    pub fn keys_before_timeout(self, first: usize, usage: Usage) -> Self {
+        self.spec(first, Extent::AllButLast, usage)
+    }
+
+    /// `find` must agree with the handler on every request.
+    pub fn found_keys(self, search: Search, find: fn(Args<'_>) -> Args<'_>, usage: Usage) -> Self {
+        self.spec(0, Extent::Found(search, find), usage).with(Flags::MOVABLEKEYS)
     }
 
     fn spec(mut self, first: usize, extent: Extent, usage: Usage) -> Self {
@@ -246,6 +327,11 @@ impl Command {
         self.name.split_once('|').map_or(self.name, |(_, child)| child)
     }
 
+    #[inline]
+    pub fn is_exec(&self) -> bool {
+        matches!(self.scope, Scope::Transaction)
+    }
+
     pub fn is_scan(&self) -> bool {
         matches!(self.handler, Handler::Scan(..))
     }
@@ -264,7 +350,11 @@ impl Command {
     pub fn categories(&self) -> Categories {
         let mut all = self.categories;
         all.set(Categories::WRITE, self.flags.contains(Flags::WRITE));
-        all.set(Categories::READ, self.flags.contains(Flags::READONLY));
+        all.set(
+            Categories::READ,
+            self.flags.contains(Flags::READONLY) && !all.contains(Categories::SCRIPTING),
+        );
+        all.set(Categories::PUBSUB, self.flags.contains(Flags::PUBSUB));
         all.set(Categories::BLOCKING, self.flags.contains(Flags::BLOCKING));
         all.insert(if self.flags.contains(Flags::FAST) {
             Categories::FAST

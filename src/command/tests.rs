@@ -39,12 +39,17 @@ async fn every_command_answers_any_arguments_with_one_reply() {
     )
     .unwrap();
     engine.keyspace.conditions.set(Conditions::LOADING, false);
-    let address = ([127, 0, 0, 1], 1).into();
-    let mut client = Client::new(&engine, 1, (address, address), 0);
+    let mut client = Client::nobody(&engine, engine.stats.of_loop(0));
     let words: Vec<&str> = WORDS.split_whitespace().collect();
     let answers_otherwise =
         ["hello", "migrate", "save", "shutdown", "wait", "sync", "psync", "replicaof", "slaveof"];
-    let rows: Vec<_> = TABLE.rows().filter(|row| !answers_otherwise.contains(&row.name)).collect();
+    let changes_replies = |name: &str| {
+        name.ends_with("subscribe") || ["monitor", "client|reply", "client|pause"].contains(&name)
+    };
+    let rows: Vec<_> = TABLE
+        .rows()
+        .filter(|row| !answers_otherwise.contains(&row.name) && !changes_replies(row.name))
+        .collect();
     let mut rng = Rng::with_seed(1);
     for _ in 0..300_000 {
         let row = rows[rng.usize(..rows.len())];
@@ -62,6 +67,10 @@ async fn every_command_answers_any_arguments_with_one_reply() {
         engine
             .execute(&mut client, request.iter().collect::<OwnedArgs>().as_args(), &mut reply)
             .await;
+        if let Some(Sequel::Wait(Wait::Keys(..))) = client.sequel.take() {
+            engine.leave_queues(&mut client).await;
+            reply.null_array();
+        }
         assert_eq!(
             count_replies(&reply.slices().flat_map(|slice| slice.to_vec()).collect::<Vec<_>>()),
             1,

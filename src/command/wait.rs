@@ -1,11 +1,21 @@
 //! Commands whose reply comes later, with no lock held meanwhile.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, mpsc},
+    time::Duration,
+};
 
 use futures_util::future::BoxFuture;
 
-use super::{Client, Engine, error::Error, shutdown::ShutdownOptions, transfer::Transfer};
-use crate::{persistence::Completion, replication::SyncRequest, resp::Reply};
+use tokio::{
+    runtime::{Handle, RuntimeFlavor},
+    sync::oneshot,
+};
+
+use super::{
+    Client, Engine, blocking::Waiter, error::Error, shutdown::ShutdownOptions, transfer::Transfer,
+};
+use crate::{journal::Receipt, persistence::Completion, replication::SyncRequest, resp::Reply};
 
 /// What a connection is to do once a command has run, other than go on to the next.
 pub enum Sequel {
@@ -17,8 +27,10 @@ pub enum Sequel {
 }
 
 pub enum Wait {
+    Keys(Arc<Waiter>, oneshot::Receiver<Answer>, Duration),
     Save(Completion),
     Replicas {
+        client: u64,
         offset: u64,
         wanted: usize,
         timeout: Duration,
@@ -32,6 +44,13 @@ pub enum Wait {
 
 pub enum Answer {
     Ok,
+    /// A stand-in has run the blocked command.
+    Served(Box<(Client, Reply)>),
+    /// The blocked command with this index has ended, with an error or at its timeout.
+    Unserved {
+        command: usize,
+        error: Option<Error>,
+    },
     Replicas {
         count: usize,
         depositions: Option<u64>,
@@ -44,7 +63,7 @@ pub enum Answer {
 impl Wait {
     /// Whether it is pointless once the client has hung up.
     pub fn needs_client(&self) -> bool {
-        matches!(self, Self::Replicas { .. })
+        matches!(self, Self::Keys(..) | Self::Replicas { .. })
     }
 
     pub async fn finish(self, engine: &Engine) -> Answer {
@@ -54,10 +73,17 @@ impl Wait {
                 Ok(Err(problem)) => Answer::Failed(Error::other(problem)),
                 Err(_) => Answer::None,
             },
-            Self::Replicas { offset, wanted, timeout, depositions } => {
-                let _ =
-                    tokio::time::timeout(timeout, engine.replication.wait_for_acks(offset, wanted))
-                        .await;
+            Self::Keys(waiter, answer, timeout) => {
+                engine.wait_for_keys(&waiter, answer, timeout).await
+            }
+            Self::Replicas { client, offset, wanted, timeout, depositions } => {
+                tokio::select! {
+                    biased;
+                    _ = tokio::time::timeout(timeout, engine.replication.wait_for_acks(offset, wanted)) => {}
+                    error = engine.blocked.interruption(client) => if let Some(error) = error {
+                        return Answer::Failed(error);
+                    }
+                }
                 Answer::Replicas {
                     count: engine.replication.replicas.count_with(offset),
                     depositions,
@@ -79,17 +105,54 @@ impl Wait {
 
 impl Answer {
     pub fn give(self, client: &mut Client, reply: &mut Reply) {
+        let reply_len = reply.len();
         match self {
             Self::Ok => reply.ok(),
+            Self::Served(served) => {
+                let (stand_in, answer) = *served;
+                let (theirs, ours) = (stand_in.receipt, client.receipt);
+                client.receipt = Receipt {
+                    log: ours.log.max(theirs.log),
+                    stream: ours.stream.max(theirs.stream),
+                };
+                client.routing.unconfirmed = stand_in.routing.unconfirmed;
+                reply.append(answer);
+            }
+            Self::Unserved { command, error } => {
+                let stats = &client.stats.commands[command];
+                stats.latency.record(Duration::ZERO);
+                stats.failed.add(error.is_some().into());
+                match error {
+                    Some(error) => client.fail(reply, error),
+                    None => reply.null_array(),
+                }
+            }
             Self::Replicas { count, depositions } => {
                 client.routing.unconfirmed = depositions.filter(|_| count > 0);
                 reply.count(count);
             }
-            Self::Failed(error) => {
-                client.stats.error_replies.add(1);
-                reply.error(error);
-            }
+            Self::Failed(error) => client.fail(reply, error),
             Self::None => client.sequel = Some(Sequel::Close),
         }
+        client.pace.resume();
+        client.pace.lap();
+        if client.is_silenced {
+            reply.truncate(reply_len);
+        }
+    }
+}
+
+/// Hands this thread's event loop to another thread, so that the running command may go on for long
+/// while the loop's other clients are answered. Off an event loop it does nothing.
+#[allow(dead_code)]
+pub fn step_aside() {
+    let Ok(event_loop) = Handle::try_current() else { return };
+    if event_loop.runtime_flavor() == RuntimeFlavor::MultiThread {
+        // Leaving `block_in_place` would take the loop back, unless the other thread runs it by then.
+        let (running, is_running) = mpsc::channel();
+        tokio::task::block_in_place(|| {
+            event_loop.spawn(async move { running.send(()) });
+            let _ = is_running.recv();
+        });
     }
 }

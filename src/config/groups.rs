@@ -1,4 +1,4 @@
-//! The settings of eviction, snapshots, the log, replication and the cluster.
+//! The settings that belong together, with their defaults.
 
 use std::fmt;
 
@@ -156,7 +156,6 @@ pub struct ReplicationConfig {
     pub ping_seconds: u64,
     pub min_replicas: usize,
     pub max_lag_seconds: u64,
-    pub buffer_limit: BufferLimit,
 }
 
 impl Default for ReplicationConfig {
@@ -173,11 +172,6 @@ impl Default for ReplicationConfig {
             ping_seconds: 10,
             min_replicas: 0,
             max_lag_seconds: 10,
-            buffer_limit: BufferLimit {
-                hard_bytes: 256 << 20,
-                soft_bytes: 64 << 20,
-                soft_seconds: 60,
-            },
         }
     }
 }
@@ -222,7 +216,7 @@ pub(super) fn set_primary(config: &mut Config, text: &[u8]) -> Result<(), String
     Ok(())
 }
 
-/// How much a replica may have left to receive. A size of 0 is no limit.
+/// How much a client may have left to receive. A size of 0 is no limit.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct BufferLimit {
     pub hard_bytes: usize,
@@ -231,9 +225,36 @@ pub struct BufferLimit {
     pub soft_seconds: u64,
 }
 
+#[derive(Clone, Copy)]
+pub struct OutputLimits {
+    pub normal: BufferLimit,
+    pub replica: BufferLimit,
+    /// Monitors count as subscribers.
+    pub subscriber: BufferLimit,
+}
+
+impl Default for OutputLimits {
+    fn default() -> Self {
+        let limit = |hard_bytes, soft_bytes, soft_seconds| BufferLimit {
+            hard_bytes,
+            soft_bytes,
+            soft_seconds,
+        };
+        Self {
+            normal: limit(2 << 30, 0, 0),
+            replica: limit(256 << 20, 64 << 20, 60),
+            subscriber: limit(32 << 20, 8 << 20, 60),
+        }
+    }
+}
+
 pub(super) fn get_buffer_limits(config: &Config) -> Vec<u8> {
-    let BufferLimit { hard_bytes, soft_bytes, soft_seconds } = config.replication.buffer_limit;
-    format!("normal 0 0 0 slave {hard_bytes} {soft_bytes} {soft_seconds} pubsub 0 0 0").into()
+    let OutputLimits { normal, replica, subscriber } = config.output_limits;
+    let classes = [("normal", normal), ("slave", replica), ("pubsub", subscriber)];
+    let print = |(class, it): (&str, BufferLimit)| {
+        format!("{class} {} {} {}", it.hard_bytes, it.soft_bytes, it.soft_seconds)
+    };
+    classes.map(print).join(" ").into()
 }
 
 pub(super) fn set_buffer_limits(config: &mut Config, text: &[u8]) -> Result<(), String> {
@@ -241,22 +262,64 @@ pub(super) fn set_buffer_limits(config: &mut Config, text: &[u8]) -> Result<(), 
         let &[class, hard, soft, seconds] = words else {
             return Err("Wrong number of arguments in buffer limit configuration.".to_owned());
         };
-        let limit = BufferLimit {
+        *match &class.to_ascii_lowercase()[..] {
+            b"normal" => &mut config.output_limits.normal,
+            b"replica" | b"slave" => &mut config.output_limits.replica,
+            b"pubsub" => &mut config.output_limits.subscriber,
+            _ => return Err("Invalid client class specified in buffer limit configuration.".into()),
+        } = BufferLimit {
             hard_bytes: parse::memory(hard, 0..=usize::MAX)?,
             soft_bytes: parse::memory(soft, 0..=usize::MAX)?,
             soft_seconds: parse::integer(seconds, 0..=i32::MAX as u64)?,
         };
-        match &class.to_ascii_lowercase()[..] {
-            b"replica" | b"slave" => config.replication.buffer_limit = limit,
-            b"normal" if limit != BufferLimit::default() => {
-                return Err("only '0 0 0' is supported for normal clients".to_owned());
-            }
-            // No client is a subscriber, so any limit on them holds.
-            b"normal" | b"pubsub" => {}
-            _ => return Err("Invalid client class specified in buffer limit configuration.".into()),
-        }
     }
     Ok(())
+}
+
+#[derive(Clone, Copy)]
+pub struct ScriptConfig {
+    /// How long a script runs before other clients get BUSY. 0 is forever.
+    pub busy_millis: u64,
+    pub memory_limit: usize,
+}
+
+#[derive(Clone, Copy)]
+pub struct DiagnosticConfig {
+    /// Negative if nothing is to be logged.
+    pub slow_micros: i64,
+    pub slow_log_len: usize,
+    /// 0 if the latency monitor is off.
+    pub spike_millis: u64,
+    pub debug_command: Permission,
+}
+
+impl Default for DiagnosticConfig {
+    fn default() -> Self {
+        Self {
+            slow_micros: 10_000,
+            slow_log_len: 128,
+            spike_millis: 0,
+            debug_command: Permission::Nobody,
+        }
+    }
+}
+
+/// Who may do a dangerous thing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Permission {
+    Nobody,
+    Everybody,
+    LocalClients,
+}
+
+impl Permission {
+    pub(super) const NAMES: &[(&str, Self)] =
+        &[("no", Self::Nobody), ("yes", Self::Everybody), ("local", Self::LocalClients)];
+
+    pub fn covers(self, client: std::net::IpAddr) -> bool {
+        self == Self::Everybody
+            || (self == Self::LocalClients && client.to_canonical().is_loopback())
+    }
 }
 
 /// A node's cluster port is this far above its client port, unless it is set.

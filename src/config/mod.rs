@@ -2,6 +2,7 @@
 
 mod bind;
 mod directive;
+mod events;
 mod file;
 mod groups;
 mod live;
@@ -15,6 +16,7 @@ use std::{ffi::OsString, fmt::Write, path::PathBuf};
 
 pub use bind::BindAddress;
 use directive::Directive;
+pub use events::Events;
 pub use groups::*;
 pub use live::Settings;
 pub use setting::Setting;
@@ -39,6 +41,13 @@ pub struct Config {
     pub(crate) password: Vec<u8>,
     pub(crate) max_bulk_bytes: usize,
     pub(crate) max_request_bytes: usize,
+    pub(crate) output_limits: OutputLimits,
+    /// 0 is forever.
+    pub(crate) idle_seconds: u64,
+    pub(crate) events: Events,
+    pub(crate) scripts: ScriptConfig,
+    pub(crate) diagnostics: DiagnosticConfig,
+    pub(crate) hll_sparse_max_bytes: usize,
     pub(crate) shards: usize,
     pub(crate) databases: usize,
     /// Empty for a random seed.
@@ -73,6 +82,14 @@ pub struct CompactLimits {
     pub intset_entries: usize,
     /// Entries if positive. From -1 to -5 it stands for 4 KiB to 64 KiB.
     pub list_size: i32,
+    pub stream: NodeLimit,
+}
+
+/// When a stream starts a new node. 0 is no limit.
+#[derive(Clone, Copy)]
+pub struct NodeLimit {
+    pub entries: usize,
+    pub bytes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -113,6 +130,12 @@ impl Default for Config {
             max_bulk_bytes: 512 << 20,
             max_request_bytes: 1 << 30,
             shards: std::thread::available_parallelism().map_or(1, usize::from).min(MAX_SHARDS),
+            output_limits: OutputLimits::default(),
+            idle_seconds: 0,
+            events: Events::empty(),
+            scripts: ScriptConfig { busy_millis: 5000, memory_limit: 1 << 30 },
+            diagnostics: DiagnosticConfig::default(),
+            hll_sparse_max_bytes: 3000,
             databases: 16,
             hash_seed: Vec::new(),
             scan_time_budget_micros: 1000,
@@ -123,6 +146,7 @@ impl Default for Config {
                 sorted_set: pack,
                 intset_entries: 512,
                 list_size: -2,
+                stream: NodeLimit { entries: 100, bytes: 4096 },
             },
             memory: MemoryConfig::default(),
             snapshots: SnapshotConfig::default(),

@@ -3,7 +3,8 @@
 use std::ffi::OsStr;
 
 use super::{
-    BindAddress, Config, DEFAULT_METRICS_PORT, EvictionPolicy, LogLevel, MAX_SHARDS, SyncPolicy,
+    BindAddress, Config, DEFAULT_METRICS_PORT, EvictionPolicy, LogLevel, MAX_SHARDS, Permission,
+    SyncPolicy, events,
     groups::{
         get_buffer_limits, get_primary, get_save_rules, set_buffer_limits, set_primary,
         set_save_rules,
@@ -80,6 +81,21 @@ pub static SETTINGS: &[Setting] = &[
         field!(Live, max_bulk_bytes, memory(1 << 20..=MAX_SIZE))),
     Setting::new("client-query-buffer-limit", "most bytes in a request",
         field!(Live, max_request_bytes, memory(1 << 20..=MAX_SIZE))),
+    Setting::new("timeout", "idle seconds after which a client is dropped; 0 is never",
+        field!(Live, idle_seconds, integer(0..=MAX_SECONDS))),
+    Setting::new("notify-keyspace-events", "letters for the changes to announce", Kind::Live(events::get, events::set)),
+    Setting::new("busy-reply-threshold", "milliseconds of a script after which others get BUSY; 0 is never",
+        field!(Live, scripts.busy_millis, integer(0..=i64::MAX as u64))).alias("lua-time-limit"),
+    Setting::new("script-memory-limit", "most bytes that scripts may hold, and as many for functions",
+        field!(Live, scripts.memory_limit, memory(1 << 20..=MAX_SIZE))),
+    Setting::new("slowlog-log-slower-than", "microseconds from which a command is slow; -1 is never",
+        field!(Live, diagnostics.slow_micros, integer(-1..=i64::MAX))),
+    Setting::new("slowlog-max-len", "most slow commands to remember",
+        field!(Live, diagnostics.slow_log_len, integer(0..=MAX_SIZE))),
+    Setting::new("latency-monitor-threshold", "milliseconds from which LATENCY notes a command; 0 is never",
+        field!(Live, diagnostics.spike_millis, integer(0..=i64::MAX as u64))),
+    Setting::new("enable-debug-command", "who may run DEBUG: no, yes or local",
+        field!(AtStart, diagnostics.debug_command, choice(Permission::NAMES))),
     Setting::new("hz", "rounds of expiry and rehashing per second", field!(Live, hz, integer(1..=500))),
     Setting::new("dir", "directory for the server's files", field!(AtStart, dir, directory)),
     Setting::new("loglevel", "debug, verbose, notice, warning or nothing",
@@ -101,6 +117,12 @@ pub static SETTINGS: &[Setting] = &[
         field!(Live, compact.sorted_set.item_bytes, memory(0..=MAX_SIZE))).alias("zset-max-ziplist-value"),
     Setting::new("list-max-listpack-size", "most items in a piece of a list; -1 to -5: 4 to 64 KiB",
         field!(Live, compact.list_size, integer(i32::MIN..=i32::MAX))).alias("list-max-ziplist-size"),
+    Setting::new("stream-node-max-entries", "most entries in a node of a stream; 0 is no limit",
+        field!(Live, compact.stream.entries, integer(0..=MAX_SIZE))),
+    Setting::new("stream-node-max-bytes", "most bytes in one; 0 is no limit",
+        field!(Live, compact.stream.bytes, memory(0..=MAX_SIZE))),
+    Setting::new("hll-sparse-max-bytes", "most bytes in a sparse HyperLogLog",
+        field!(Live, hll_sparse_max_bytes, memory(0..=MAX_SIZE))),
 
     Setting::new("maxmemory", "most bytes of data; 0 is no limit", field!(Live, memory.limit, memory(0..=MAX_SIZE))),
     Setting::new("maxmemory-policy", "which keys to evict at the limit",
@@ -149,7 +171,7 @@ pub static SETTINGS: &[Setting] = &[
         field!(Live, replication.min_replicas, integer(0..=i32::MAX as usize))).alias("min-slaves-to-write"),
     Setting::new("min-replicas-max-lag", "silent seconds after which a replica does not count",
         field!(Live, replication.max_lag_seconds, integer(0..=MAX_SECONDS))).alias("min-slaves-max-lag"),
-    Setting::new("client-output-buffer-limit", "replica <hard bytes> <soft bytes> <soft seconds>",
+    Setting::new("client-output-buffer-limit", "normal, replica or pubsub, then hard bytes, soft bytes and soft seconds",
         Kind::Live(get_buffer_limits, set_buffer_limits)).several_words(),
 
     Setting::new("cluster-enabled", "run as a node of a cluster", field!(AtStart, cluster.is_on, choice(YES_NO))),
@@ -172,7 +194,6 @@ pub static SETTINGS: &[Setting] = &[
     Setting::new("cluster-require-full-coverage", "serve no key while some slot is not served",
         field!(Live, cluster.needs_full_coverage, choice(YES_NO))),
 
-    Setting::fixed("timeout", "0", Otherwise::Warn),
     Setting::fixed("rdbcompression", "no", Otherwise::Warn),
     Setting::fixed("rdbchecksum", "yes", Otherwise::Warn),
     Setting::fixed("aof-use-rdb-preamble", "yes", Otherwise::Warn),

@@ -5,24 +5,41 @@ use crate::resp::write_request;
 /// A buffer that has grown past this is not kept for the next unit.
 const KEPT_BYTES: usize = 16 * 1024;
 
+bitflags::bitflags! {
+    /// Who is to hear of an effect. The bits are those that `redis.set_repl` takes.
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub struct Targets: u8 {
+        const LOG = 1;
+        const REPLICAS = 2;
+    }
+}
+
+impl Default for Targets {
+    fn default() -> Self {
+        Self::all()
+    }
+}
+
 #[derive(Default)]
 pub struct Effects {
-    bytes: Vec<u8>,
-    commands: usize,
-    first_db: usize,
-    last_db: usize,
+    /// Of those that are pushed from now on.
+    pub targets: Targets,
+    pushed: usize,
+    for_log: Commands,
+    /// `None` while they are the same as those for the log.
+    for_replicas: Option<Box<Commands>>,
 }
 
 impl Effects {
     /// The number of commands.
     #[inline]
     pub fn len(&self) -> usize {
-        self.commands
+        self.pushed
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.commands == 0
+        self.pushed == 0
     }
 
     #[inline]
@@ -31,36 +48,75 @@ impl Effects {
         db: usize,
         args: impl IntoIterator<Item = &'a [u8], IntoIter: Clone>,
     ) {
-        if self.is_empty() {
+        let args = args.into_iter();
+        self.pushed += 1;
+        if self.targets != Targets::all() || self.for_replicas.is_some() {
+            let commands = self.for_replicas.get_or_insert_with(|| self.for_log.clone().into());
+            if self.targets.contains(Targets::REPLICAS) {
+                commands.push(db, args.clone());
+            }
+        }
+        if self.targets.contains(Targets::LOG) {
+            self.for_log.push(db, args);
+        }
+    }
+
+    pub fn clear(&mut self) {
+        (self.pushed, self.for_log.len, self.for_replicas) = (0, 0, None);
+        self.for_log.bytes.clear();
+        self.for_log.bytes.shrink_to(KEPT_BYTES);
+    }
+
+    #[inline]
+    pub(super) fn for_log(&self) -> &Commands {
+        &self.for_log
+    }
+
+    #[inline]
+    pub(super) fn for_replicas(&self) -> &Commands {
+        self.for_replicas.as_deref().unwrap_or(&self.for_log)
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Commands {
+    bytes: Vec<u8>,
+    len: usize,
+    first_db: usize,
+    last_db: usize,
+}
+
+impl Commands {
+    #[inline]
+    fn push<'a>(&mut self, db: usize, args: impl Iterator<Item = &'a [u8]> + Clone) {
+        if self.len == 0 {
             self.first_db = db;
         } else if db != self.last_db {
             write_select(&mut self.bytes, db);
         }
         self.last_db = db;
-        self.commands += 1;
+        self.len += 1;
         write_request(&mut self.bytes, args);
     }
 
-    pub(super) fn clear(&mut self) {
-        self.commands = 0;
-        self.bytes.clear();
-        self.bytes.shrink_to(KEPT_BYTES);
-    }
-
-    /// Writes the unit for a reader that is in the database `selected`, which it updates.
+    /// Writes them as one unit for a reader that is in the database `selected`, which it updates.
     #[inline]
-    pub(super) fn write(&self, selected: &mut Option<usize>, mut put: impl FnMut(&[u8])) {
+    pub fn write(&self, selected: &mut Option<usize>, mut put: impl FnMut(&[u8])) {
+        if self.len == 0 {
+            return;
+        }
+        if self.len > 1 {
+            put(b"*1\r\n$5\r\nMULTI\r\n");
+        }
         if selected.replace(self.last_db) != Some(self.first_db) {
             let mut select = Vec::new();
             write_select(&mut select, self.first_db);
             put(&select);
         }
-        if self.commands == 1 {
-            return put(&self.bytes);
+        put(&self.bytes);
+        if self.len > 1 {
+            put(b"*1\r\n$4\r\nEXEC\r\n");
         }
-        [&b"*1\r\n$5\r\nMULTI\r\n"[..], &self.bytes, b"*1\r\n$4\r\nEXEC\r\n"]
-            .into_iter()
-            .for_each(put);
     }
 }
 

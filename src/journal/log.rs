@@ -36,7 +36,7 @@ impl LogBuffer {
         if !self.is_on {
             return 0;
         }
-        effects.write(&mut self.selected, |bytes| {
+        effects.for_log().write(&mut self.selected, |bytes| {
             self.tail.extend_from_slice(bytes);
             self.end += bytes.len() as u64;
         });

@@ -16,7 +16,7 @@ use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub use effects::Effects;
+pub use effects::{Effects, Targets};
 use log::LogBuffer;
 pub use log::LogPart;
 use stream::Stream;

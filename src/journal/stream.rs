@@ -12,7 +12,7 @@ use super::{
     Effects, Journal,
     backlog::{Backlog, BacklogLimits},
 };
-use crate::{config::ReplicationConfig, resp::write_request};
+use crate::{config::Config, resp::write_request};
 
 /// One read takes about this much, so that the lock is not held for long.
 const READ_BYTES: usize = 64 * 1024;
@@ -94,7 +94,9 @@ impl Stream {
     #[inline]
     pub fn add(&mut self, effects: &Effects) -> u64 {
         let Some(backlog) = self.backlog.as_mut().filter(|_| !self.is_following) else { return 0 };
-        effects.write(&mut self.selected, |bytes| backlog.append(bytes, self.limits));
+        effects
+            .for_replicas()
+            .write(&mut self.selected, |bytes| backlog.append(bytes, self.limits));
         backlog.end
     }
 
@@ -127,10 +129,10 @@ impl Stream {
 }
 
 impl Journal {
-    pub fn configure(&self, config: &ReplicationConfig) {
-        let kept_bytes = config.backlog_bytes as u64;
+    pub fn configure(&self, config: &Config) {
+        let kept_bytes = config.replication.backlog_bytes as u64;
         // With less, a replica that resumes would be dropped at once.
-        let max_lag_bytes = match config.buffer_limit.hard_bytes {
+        let max_lag_bytes = match config.output_limits.replica.hard_bytes {
             0 => u64::MAX,
             limit => kept_bytes.max(limit as u64),
         };

@@ -3,12 +3,12 @@
 use std::cell::OnceCell;
 
 use super::{
-    Conditions, DbIndex, Item, KeyEntry, Keyspace, Layout, Shard, ShardIndex, ShardReport,
-    TableReport, lock::Guards,
+    Conditions, DbIndex, Event, Item, KeyEntry, Keyspace, Layout, Shard, ShardIndex, ShardReport,
+    ShardSet, TableReport, lock::Guards,
 };
 use crate::{
     clock::Timestamp,
-    config::MemoryConfig,
+    config::Config,
     position::Seed,
     value::{Collection, WrongType},
 };
@@ -36,6 +36,8 @@ pub struct Access<'a> {
     expired: Expired,
     /// Whether looking a key up counts as a use of it.
     pub notes_use: bool,
+    /// What a change to a key is announced as.
+    pub event: &'static Event,
 }
 
 impl<'a> Access<'a> {
@@ -51,6 +53,7 @@ impl<'a> Access<'a> {
             conditions,
             expired: if is_passive { Expired::Hidden } else { Expired::Deleted },
             notes_use: false,
+            event: &Event::SILENT,
         }
     }
 
@@ -89,8 +92,21 @@ impl<'a> Access<'a> {
         self.keyspace.seed.replace(seed);
     }
 
-    pub fn configure(&mut self, memory: MemoryConfig) {
-        self.shards.iter_mut().for_each(|shard| shard.meter.config = memory);
+    pub fn configure(&mut self, config: &Config) {
+        for shard in self.shards.iter_mut() {
+            (shard.meter.config, shard.announced) = (config.memory, config.events);
+        }
+    }
+
+    pub fn locked_shards(&self) -> ShardSet {
+        self.shards.shards()
+    }
+
+    /// Announces an event that no [`KeyEntry`] does.
+    #[inline]
+    pub fn notify(&self, event: &Event, name: &[u8]) {
+        // Any shard will do, since all have the same settings.
+        self.shards().next().inspect(|shard| shard.announce(event, self.db, name));
     }
 
     /// Makes this the instant of a snapshot. Every shard is locked.
@@ -156,7 +172,8 @@ impl<'a> Access<'a> {
     pub fn entry_in<'name>(&mut self, db: DbIndex, name: &'name [u8]) -> KeyEntry<'_, 'name> {
         let key = self.keyspace.layout.key(name, &self.seed());
         let now = || *self.now.get_or_init(|| Timestamp::now(&*self.keyspace.clock));
-        let mut entry = KeyEntry::find(self.shards.get_mut(key.shard), db, key);
+        let mut entry =
+            KeyEntry::find(self.shards.get_mut(key.shard), db, key).announcing(self.event);
         if entry.item().is_some_and(|item| item.is_expired(now)) {
             match self.expired {
                 Expired::Deleted => return entry.expire(),
@@ -233,6 +250,11 @@ impl<'a> Access<'a> {
     /// Empties a database in the locked shards.
     pub fn flush(&mut self, db: DbIndex) {
         self.shards.iter_mut().for_each(|shard| shard.flush(db, &self.keyspace.seed()));
+    }
+
+    /// Every shard is locked. Those who watch or wait for keys stay in their database.
+    pub fn swap(&mut self, first: DbIndex, second: DbIndex) {
+        self.shards.iter_mut().for_each(|shard| shard.swap(first, second, &self.keyspace.seed()));
     }
 
     /// Any live key of the locked shards, each about as likely as another.

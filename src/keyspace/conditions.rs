@@ -1,10 +1,13 @@
 //! The states of the server in which some commands cannot run.
 
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use crossbeam::utils::CachePadded;
+use tokio::sync::{Notify, futures::Notified};
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Default, PartialEq, Eq)]
-    pub struct Conditions: u8 {
+    pub struct Conditions: u16 {
         const LOADING = 1;
         const REPLICA = 1 << 1;
         /// A shutdown is under way, and writes wait to see how it ends.
@@ -16,18 +19,29 @@ bitflags::bitflags! {
         const TOO_FEW_REPLICAS = 1 << 6;
         /// A replica is about to take over, and writes wait to be sent there.
         const PAUSED = 1 << 7;
+        /// By CLIENT PAUSE.
+        const WRITES_PAUSED = 1 << 8;
+        const ALL_PAUSED = 1 << 9;
+        /// A script has held the shards for longer than `busy-reply-threshold`.
+        const BUSY = 1 << 10;
+        /// DEBUG is reading the data back from the files, and every command waits.
+        const RELOADING = 1 << 11;
     }
 }
 
 impl Conditions {
+    /// Every command waits these out.
+    pub const HOLDING_ALL: Self = Self::ALL_PAUSED.union(Self::RELOADING);
+    /// Whatever may add to the journal waits these out.
+    pub const HOLDING_WRITES: Self =
+        Self::HOLDING_ALL.union(Self::STOPPING).union(Self::PAUSED).union(Self::WRITES_PAUSED);
     /// Under these, nothing but a primary or a file changes the keys: none is evicted or deleted on
     /// expiry. They are raised with every shard locked, so no write that began earlier is running.
-    pub const PASSIVE: Self =
-        Self::LOADING.union(Self::REPLICA).union(Self::STOPPING).union(Self::PAUSED);
+    pub const PASSIVE: Self = Self::HOLDING_WRITES.union(Self::LOADING).union(Self::REPLICA);
 }
 
 #[derive(Default)]
-pub struct CurrentConditions(AtomicU8);
+pub struct CurrentConditions(AtomicU16, CachePadded<Notify>);
 
 impl CurrentConditions {
     #[inline]
@@ -44,6 +58,22 @@ impl CurrentConditions {
             self.0.fetch_or(conditions.bits(), Ordering::AcqRel);
         } else {
             self.0.fetch_and(!conditions.bits(), Ordering::AcqRel);
+        }
+        self.1.notify_waiters();
+    }
+
+    /// Completes at the first change after this call.
+    pub fn changed(&self) -> Notified<'_> {
+        self.1.notified()
+    }
+
+    pub async fn wait_until(&self, test: impl Fn(Conditions) -> bool) {
+        loop {
+            let changed = self.changed();
+            if test(self.get()) {
+                return;
+            }
+            changed.await;
         }
     }
 }

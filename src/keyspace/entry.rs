@@ -6,6 +6,7 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::{
+    event::Event,
     item::{Contents, Item, update_usage},
     layout::{DbIndex, Key},
     shard::Shard,
@@ -53,6 +54,8 @@ pub struct KeyEntry<'a, 'name> {
     db: DbIndex,
     key: Key<'name>,
     found: Result<Place, Vacancy>,
+    /// What a change is announced as.
+    event: &'static Event,
 }
 
 impl<'a, 'name> KeyEntry<'a, 'name> {
@@ -60,13 +63,18 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     #[inline]
     pub(super) fn find(shard: &'a mut Shard, db: DbIndex, key: Key<'name>) -> Self {
         let found = shard.tables[db.0].find(key);
-        Self { shard, db, key, found }
+        Self { shard, db, key, found, event: &Event::SILENT }
+    }
+
+    #[inline]
+    pub fn announcing(self, event: &'static Event) -> Self {
+        Self { event, ..self }
     }
 
     /// Deletes the key as expired.
     pub(super) fn expire(self) -> Self {
         self.found.iter().for_each(|&place| self.shard.expire(self.db, self.key, place));
-        Self::find(self.shard, self.db, self.key)
+        Self::find(self.shard, self.db, self.key).announcing(self.event)
     }
 
     /// Takes the key for missing. Nothing may be stored through the result.
@@ -107,8 +115,12 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     /// Counts the lookup as a hit or a miss.
     #[inline]
     pub fn counted(self) -> Self {
-        let counters = &mut self.shard.counters;
-        *if self.found.is_ok() { &mut counters.hits } else { &mut counters.misses } += 1;
+        if self.found.is_ok() {
+            self.shard.counters.hits += 1;
+        } else {
+            self.shard.counters.misses += 1;
+            self.announce(&Event::MISS);
+        }
         self
     }
 
@@ -167,6 +179,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
 
     /// Does nothing to a missing key.
     pub fn set_deadline(mut self, deadline: Option<Timestamp>) {
+        self.event = if deadline.is_some() { &Event::EXPIRE } else { &Event::PERSIST };
         let Some(item) = self.item() else { return };
         if let ValueRef::Inline(text) = item.value() {
             let text = SmallVec::<[u8; MAX_INLINE_BYTES]>::from_slice(text);
@@ -182,6 +195,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         let key = self.key;
         let former = self.table().remove(key, place);
         self.shard.changed(self.db, key, former);
+        self.announce(&Event::DEL);
         true
     }
 
@@ -192,6 +206,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         let inline = matches!(item.value(), ValueRef::Inline(_)).then(|| item.value().to_value());
         let value = self.table().remove(key, place).or(inline)?;
         self.shard.changed(self.db, key, None);
+        self.announce(self.event);
         Some((value, deadline))
     }
 
@@ -224,6 +239,9 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         let edited = self
             .update_handle(|value| C::within_mut(value).map(|it| (change(it), it.entry_count())));
         let (outcome, entries_left) = edited.flatten().ok_or(WrongType)?;
+        if outcome.changed {
+            self.announce(self.event);
+        }
         if entries_left == 0 {
             self.remove();
         } else if outcome.changed {
@@ -256,6 +274,15 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         let first_usage = self.shard.meter.fresh();
         let former = self.table().store(key, found, contents, first_usage);
         self.shard.changed(self.db, key, former);
+        if found.is_err() {
+            self.announce(&Event::NEW);
+        }
+        self.announce(self.event);
+    }
+
+    #[inline]
+    fn announce(&self, event: &Event) {
+        self.shard.announce(event, self.db, self.key.name);
     }
 
     fn update_handle<R>(&mut self, change: impl FnOnce(&mut Value) -> R) -> Option<R> {

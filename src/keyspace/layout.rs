@@ -38,6 +38,10 @@ impl ShardSet {
         Self(self.0 | other.0)
     }
 
+    pub fn covers(self, other: Self) -> bool {
+        self.union(other) == self
+    }
+
     /// Itself, or one shard if it is empty: enough to keep out whoever needs them all.
     pub fn at_least_one(self) -> Self {
         Self(self.0.max(1))

@@ -87,15 +87,32 @@ impl<T> Locks<T> {
 
     #[inline]
     pub async fn lock(&self, shards: ShardSet) -> Guards<'_, T> {
+        self.lock_unless(shards, std::future::pending).await.expect("it never gives up")
+    }
+
+    /// Gives up if it has to queue and the future that `give_up` makes completes first.
+    #[inline]
+    pub async fn lock_unless<F: Future<Output = ()>>(
+        &self,
+        shards: ShardSet,
+        give_up: impl FnOnce() -> F,
+    ) -> Option<Guards<'_, T>> {
         let slow = if self.has_queue(shards) {
             None
         } else {
             match self.try_lock(shards) {
-                Ok(guards) => return guards,
+                Ok(guards) => return Some(guards),
                 Err(slow) => Some(slow),
             }
         };
-        Box::pin(self.queue_for(shards, slow)).await
+        let queue = async {
+            tokio::select! {
+                biased;
+                guards = self.queue_for(shards, slow) => Some(guards),
+                () = give_up() => None,
+            }
+        };
+        Box::pin(queue).await
     }
 
     /// For a thread that serves no clients, and so may block.
@@ -155,6 +172,10 @@ pub struct Guards<'a, T> {
 }
 
 impl<T> Guards<'_, T> {
+    pub fn shards(&self) -> ShardSet {
+        self.shards
+    }
+
     #[inline]
     pub fn get(&self, shard: ShardIndex) -> &T {
         &self.held[self.rank(shard)]

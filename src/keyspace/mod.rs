@@ -7,6 +7,7 @@ mod capture_test;
 mod conditions;
 mod deadlines;
 mod entry;
+mod event;
 mod evict;
 mod item;
 mod layout;
@@ -17,6 +18,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod usage;
+mod waiters;
 mod watch;
 
 use std::{
@@ -29,6 +31,7 @@ pub use capture::Piece;
 pub use conditions::Conditions;
 use conditions::CurrentConditions;
 pub use entry::{KeyEntry, Outcome};
+pub use event::Event;
 pub use evict::Room;
 pub use item::Item;
 pub use layout::{DbIndex, Layout, ShardIndex, ShardSet};
@@ -37,12 +40,14 @@ use reclaim::Reclaimer;
 use shard::Common;
 pub use shard::{Shard, ShardReport};
 pub use table::TableReport;
+pub use waiters::{Interest, Ticket};
 pub use watch::Watch;
 
 use crate::{
     clock::{Clock, Timestamp},
     journal::Journal,
     position::{ReplaceableSeed, Seed},
+    pubsub::Hub,
 };
 
 pub struct Keyspace {
@@ -60,6 +65,7 @@ impl Keyspace {
         let common = Common {
             reclaimer: Reclaimer::start()?,
             journal: Arc::default(),
+            hub: Arc::default(),
             used_bytes: Arc::default(),
         };
         let own_bytes = size_of::<Shard>() + layout.databases().count() * size_of::<table::Table>();
@@ -96,6 +102,10 @@ impl Keyspace {
         &self.common.journal
     }
 
+    pub fn hub(&self) -> &Hub {
+        &self.common.hub
+    }
+
     /// In bytes. It may lag by a few KiB for each table, until the next round of upkeep.
     #[inline]
     pub fn used_memory(&self) -> usize {
@@ -115,6 +125,13 @@ impl Keyspace {
     #[inline]
     pub async fn lock(&self, shards: ShardSet) -> Access<'_> {
         Access::new(self, self.locks.lock(shards).await)
+    }
+
+    /// Gives up once a script has held the shards for too long.
+    #[inline]
+    pub async fn lock_unless_busy(&self, shards: ShardSet) -> Option<Access<'_>> {
+        let busy = || self.conditions.wait_until(|it| it.contains(Conditions::BUSY));
+        Some(Access::new(self, self.locks.lock_unless(shards, busy).await?))
     }
 
     pub async fn lock_all(&self) -> Access<'_> {

@@ -14,18 +14,22 @@ use smallvec::SmallVec;
 
 use super::{
     capture::Capture,
+    event::Event,
     item::Item,
     layout::{DbIndex, Key, Layout, LocalSlot, ShardIndex},
     reclaim::Reclaimer,
     table::{Table, TableReport},
     usage::Meter,
+    waiters::Waiters,
     watch::Watchers,
 };
 use crate::{
     clock::Timestamp,
+    config::Events,
     dict::{HeapSize, Place},
     journal::Journal,
     position::{Position, Seed},
+    pubsub::Hub,
     slot::Slot,
     value::Value,
 };
@@ -41,6 +45,7 @@ const UNPUBLISHED_BYTES: usize = 4096;
 pub(super) struct Common {
     pub reclaimer: Reclaimer,
     pub journal: Arc<Journal>,
+    pub hub: Arc<Hub>,
     pub used_bytes: Arc<CachePadded<AtomicUsize>>,
 }
 
@@ -53,7 +58,9 @@ pub struct Shard {
     pub(super) counters: Counters,
     pub(super) meter: Meter,
     pub(super) capture: Capture,
-    common: Common,
+    pub(super) waiters: Waiters,
+    pub(super) announced: Events,
+    pub(super) common: Common,
     /// The database at which upkeep goes on, so that one busy database cannot starve the rest.
     upkeep_turn: usize,
 }
@@ -97,6 +104,8 @@ impl Shard {
             counters: Counters::default(),
             meter: Meter::new(now),
             capture: Capture::default(),
+            waiters: Waiters::new(layout.databases().count()),
+            announced: Events::empty(),
             common,
             upkeep_turn: 0,
         }
@@ -166,14 +175,28 @@ impl Shard {
     }
 
     pub(super) fn flush(&mut self, db: DbIndex, seed: &Seed) {
+        self.touch_existing(db, db, seed);
         let table = mem::take(&mut self.tables[db.0]);
-        let watchers = &self.watchers[db.0];
-        let existed = |name: &&[u8]| table.find(self.layout.key(name, seed)).is_ok();
-        watchers.names().filter(existed).for_each(|name| watchers.touch(name));
         self.counters.rehashes += table.rehashes();
         self.counters.changes += table.len() as u64;
         self.common.used_bytes.fetch_sub(table.published_bytes, Ordering::Relaxed);
         self.dispose_of(table);
+    }
+
+    pub(super) fn swap(&mut self, first: DbIndex, second: DbIndex, seed: &Seed) {
+        for (db, holder) in [(first, first), (first, second), (second, first), (second, second)] {
+            self.touch_existing(db, holder, seed);
+        }
+        self.tables.swap(first.0, second.0);
+        self.counters.changes += 1;
+    }
+
+    /// Tells those who wait for keys of `db`, and those who watch one that `holder` has.
+    fn touch_existing(&mut self, db: DbIndex, holder: DbIndex, seed: &Seed) {
+        let (watchers, table) = (&self.watchers[db.0], &self.tables[holder.0]);
+        let exists = |name: &&[u8]| table.find(self.layout.key(name, seed)).is_ok();
+        watchers.names().filter(exists).for_each(|name| watchers.touch(name));
+        self.waiters.touch_all(db);
     }
 
     /// Frees a table that is no database any more, once the running snapshot is done with it.
@@ -198,6 +221,7 @@ impl Shard {
     pub(super) fn expire(&mut self, db: DbIndex, key: Key<'_>, place: Place) {
         self.discard(db, key, place);
         self.counters.expired_keys += 1;
+        self.announce(&Event::EXPIRED, db, key.name);
     }
 
     /// Returns the number of bytes freed.
@@ -206,6 +230,7 @@ impl Shard {
         let size = self.tables[db.0].item(key.slot, place).size();
         self.discard(db, key, place);
         self.counters.evicted_keys += 1;
+        self.announce(&Event::EVICTED, db, key.name);
         size
     }
 
@@ -227,6 +252,7 @@ impl Shard {
     #[inline]
     fn tidy_after_change(&mut self, db: DbIndex, key: Key<'_>, former: Option<Value>) {
         self.watchers[db.0].touch(key.name);
+        self.waiters.touch(db, key.name);
         self.publish_growth(db, UNPUBLISHED_BYTES);
         if let Some(former) = former {
             self.common.reclaimer.free(former);

@@ -193,14 +193,14 @@ impl Feed<'_> {
         let mut last_within_soft_limit = Instant::now();
         loop {
             sleep(TICK).await;
-            let config = &self.replication.settings.current().replication;
+            let config = self.replication.settings.current();
+            let limit = config.output_limits.replica;
             let Some(lag) = self.reader.get().map_or(Some(0), StreamReader::lag) else {
                 return dropped();
             };
-            if !(1..lag).contains(&(config.buffer_limit.soft_bytes as u64)) {
+            if !(1..lag).contains(&(limit.soft_bytes as u64)) {
                 last_within_soft_limit = Instant::now();
-            } else if last_within_soft_limit.elapsed().as_secs() >= config.buffer_limit.soft_seconds
-            {
+            } else if last_within_soft_limit.elapsed().as_secs() >= limit.soft_seconds {
                 return io::Error::other(
                     "it has been over the soft 'client-output-buffer-limit' for too long",
                 );
@@ -208,7 +208,7 @@ impl Feed<'_> {
             let report = self.registration.replica.report();
             if self.request.history.is_some()
                 && report.is_online()
-                && report.lag_seconds >= config.timeout_seconds
+                && report.lag_seconds >= config.replication.timeout_seconds
             {
                 return io::Error::other("it has been silent for 'repl-timeout'");
             }

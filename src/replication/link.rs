@@ -59,6 +59,12 @@ impl Link {
         Self { primary, is_cut: AtomicBool::new(false), status: Mutex::new(status) }
     }
 
+    /// Tells whether it was up.
+    pub(super) fn note_killed(&self) -> bool {
+        let state = &mut self.status.lock().state;
+        (*state == LinkState::Connected).then(|| *state = LinkState::Connecting).is_some()
+    }
+
     pub fn status(&self) -> LinkStatus {
         self.status.lock().clone()
     }

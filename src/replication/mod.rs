@@ -66,7 +66,7 @@ impl Replication {
     /// Follows any change to the settings, among them the primary. Every shard is locked.
     pub fn apply_settings(&self, _: &mut Access<'_>) {
         let (config, journal) = (&self.settings.current().replication, self.keyspace.journal());
-        journal.configure(config);
+        journal.configure(&self.settings.current());
         if self.link().as_ref().map(|link| &link.primary) != config.primary.as_ref() {
             let link = config.primary.clone().map(|primary| Arc::new(Link::new(primary)));
             self.link
@@ -86,6 +86,11 @@ impl Replication {
             self.replicas.wake_waiters();
         }
         self.update_conditions();
+    }
+
+    /// Drops the connection to the primary, if there is one, and tells whether there was.
+    pub fn reconnect(&self) -> bool {
+        self.link.send_if_modified(|link| link.as_ref().is_some_and(|link| link.note_killed()))
     }
 
     /// Waits until `wanted` replicas have the stream up to `offset`, or this is no primary any more.

@@ -10,4 +10,4 @@ mod words;
 pub use args::{Args, OwnedArgs};
 pub use reply::{Protocol, Reply};
 pub use request::{Limits, Parser, ProtocolError, write_request};
-pub use words::split_words;
+pub use words::{split_words, write_quoted};

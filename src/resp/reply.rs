@@ -3,10 +3,6 @@
 use std::{collections::VecDeque, fmt::Display, io::IoSlice, mem};
 
 use bytes::{Buf, Bytes};
-use redis_protocol::resp3::{
-    encode::complete::encode_borrowed,
-    types::{BorrowedFrame, VerbatimStringFormat},
-};
 
 use crate::number::format_double;
 
@@ -40,21 +36,36 @@ pub struct Reply {
     chunk_bytes: usize,
     /// Follows the chunks.
     tail: Vec<u8>,
+    /// Past this, what is written is dropped, so that no command can fill the memory. 0 is no limit.
+    pub max_bytes: usize,
+    has_overflowed: bool,
 }
 
 impl Reply {
+    /// An empty one, with the same protocol and limit.
+    pub fn sibling(&self) -> Self {
+        Self { protocol: self.protocol, max_bytes: self.max_bytes, ..Self::default() }
+    }
+
+    /// If so, it has a gap and must not be sent.
+    #[inline]
+    pub fn has_overflowed(&self) -> bool {
+        self.has_overflowed
+    }
+
     pub fn ok(&mut self) {
         self.put(b"+OK\r\n");
     }
 
-    pub fn status(&mut self, text: &str) {
-        self.frame(&BorrowedFrame::SimpleString { data: text.as_bytes(), attributes: None });
+    /// `text` has no line break.
+    pub fn status(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'+', text.as_ref());
     }
 
     /// Line breaks become spaces, so that a client's text inside the message cannot forge a reply.
     pub fn error(&mut self, message: impl Display) {
         let message = message.to_string().replace(['\r', '\n'], " ");
-        self.frame(&BorrowedFrame::SimpleError { data: &message, attributes: None });
+        self.line(b'-', message.as_bytes());
     }
 
     pub fn integer(&mut self, value: i64) {
@@ -108,20 +119,36 @@ impl Reply {
         let text = format_double(value);
         match self.protocol {
             Protocol::Resp2 => self.bulk(text),
-            Protocol::Resp3 => [b",", &text[..], b"\r\n"].iter().for_each(|part| self.put(part)),
+            Protocol::Resp3 => self.line(b',', &text),
+        }
+    }
+
+    pub fn boolean(&mut self, value: bool) {
+        match self.protocol {
+            Protocol::Resp2 => self.flag(value),
+            Protocol::Resp3 => self.line(b'#', if value { b"t" } else { b"f" }),
+        }
+    }
+
+    /// `digits` has no line break.
+    pub fn big_number(&mut self, digits: &[u8]) {
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(digits),
+            Protocol::Resp3 => self.line(b'(', digits),
         }
     }
 
     /// Text that is meant to be shown as it is.
     pub fn verbatim(&mut self, text: &str) {
-        match self.protocol {
-            Protocol::Resp2 => self.bulk(text),
-            Protocol::Resp3 => self.frame(&BorrowedFrame::VerbatimString {
-                data: text.as_bytes(),
-                format: VerbatimStringFormat::Text,
-                attributes: None,
-            }),
+        self.verbatim_as(*b"txt", text.as_bytes());
+    }
+
+    pub fn verbatim_as(&mut self, format: [u8; 3], text: &[u8]) {
+        if self.protocol == Protocol::Resp2 {
+            return self.bulk(text);
         }
+        self.header(b'=', format.len() + 1 + text.len());
+        [&format[..], b":", text, b"\r\n"].iter().for_each(|part| self.put(part));
     }
 
     pub fn null(&mut self) {
@@ -144,6 +171,16 @@ impl Reply {
         self.header(self.choose(b'*', b'%'), self.choose(pairs * 2, pairs));
     }
 
+    /// What is sent unasked.
+    pub fn push(&mut self, len: usize) {
+        self.header(self.choose(b'*', b'>'), len);
+    }
+
+    /// Pairs that describe the value after them. Only RESP3 has these.
+    pub fn attribute(&mut self, pairs: usize) {
+        self.header(b'|', pairs);
+    }
+
     /// Writes a name in a map, for its value to follow.
     pub fn field(&mut self, name: &str) -> &mut Self {
         self.bulk(name);
@@ -163,6 +200,7 @@ impl Reply {
 
     /// Adds values that were encoded before their number was known.
     pub fn append(&mut self, other: Self) {
+        self.has_overflowed |= other.has_overflowed;
         other.chunks.into_iter().for_each(|chunk| self.push_chunk(chunk));
         self.put(&other.tail);
     }
@@ -216,10 +254,8 @@ impl Reply {
         if self.protocol == Protocol::Resp2 { resp2 } else { resp3 }
     }
 
-    fn frame(&mut self, frame: &BorrowedFrame<'_>) {
-        let start = self.tail.len();
-        self.tail.resize(start + frame.encode_len(false), 0);
-        encode_borrowed(&mut self.tail[start..], frame, false).expect("the frame was given room");
+    fn line(&mut self, kind: u8, text: &[u8]) {
+        [&[kind], text, b"\r\n"].iter().for_each(|part| self.put(part));
     }
 
     #[inline]
@@ -242,6 +278,10 @@ impl Reply {
 
     #[cold]
     fn start_chunk(&mut self, min_bytes: usize) {
+        if self.max_bytes > 0 && self.len() > self.max_bytes {
+            self.has_overflowed = true;
+            return self.tail.clear();
+        }
         self.seal_tail();
         self.tail.reserve_exact(min_bytes.max(CHUNK_BYTES));
     }

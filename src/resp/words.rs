@@ -24,6 +24,20 @@ pub fn split_words(line: &[u8]) -> Option<Vec<Vec<u8>>> {
     Some(words)
 }
 
+/// Appends one word in double quotes, all in printable ASCII, as [`split_words`] reads it.
+pub fn write_quoted(out: &mut String, word: &[u8]) {
+    out.push('"');
+    for &byte in word {
+        match byte {
+            b'\'' => out.push('\''),
+            0x07 => out.push_str("\\a"),
+            0x08 => out.push_str("\\b"),
+            _ => out.extend(byte.escape_ascii().map(char::from)),
+        }
+    }
+    out.push('"');
+}
+
 fn double_quoted<'a>(mut text: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
     let hex = |digit: &u8| char::from(*digit).to_digit(16);
     loop {

@@ -15,6 +15,7 @@ use tokio::{
 
 use super::connection::{self, Connection};
 use crate::{
+    clients::Presence,
     cluster::Cluster,
     command::{Client, Engine},
     config::Config,
@@ -54,9 +55,7 @@ pub async fn run(listener: TcpListener, engine: Arc<Engine>, loops: Arc<Loops>) 
     loop {
         let (stream, peer) = next_connection(&listener).await;
         let config = engine.settings.current();
-        if let Some(reason) =
-            refusal(&config, peer.ip(), engine.connections.open.load(Ordering::Relaxed))
-        {
+        if let Some(reason) = refusal(&config, peer.ip(), engine.connections.open.len()) {
             engine.connections.rejected.fetch_add(1, Ordering::Relaxed);
             tokio::spawn(connection::refuse(stream, reason));
         } else if let Err(error) = hand_over(stream, peer, &config, &engine, &loops) {
@@ -114,7 +113,8 @@ fn hand_over(
     keep_alive(&stream, config)?;
     let earlier = engine.connections.accepted.fetch_add(1, Ordering::Relaxed);
     let index = earlier as usize % loops.clients.len();
-    let client = Client::new(engine, earlier + 1, (peer, stream.local_addr()?), index);
+    let presence = Presence::new(earlier + 1, peer, stream.local_addr()?);
+    let client = Client::new(engine, presence.into(), engine.stats.of_loop(index));
     let stream = stream.into_std()?;
     let _entered = loops.clients[index].enter();
     tokio::spawn(

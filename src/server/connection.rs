@@ -3,8 +3,8 @@
 use std::{
     io::{self, IoSlice},
     pin::pin,
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
 use bytes::{Buf, BytesMut};
@@ -16,6 +16,7 @@ use tokio::{
 };
 
 use crate::{
+    clients::Role,
     command::{Client, Engine, Sequel, Wait},
     replication::SyncRequest,
     resp::{Parser, ProtocolError, Reply},
@@ -39,11 +40,14 @@ pub struct Connection {
     input_peak: usize,
     parser: Parser,
     reply: Reply,
+    is_waiting: bool,
+    /// Since when it has been over the soft limit for replies.
+    behind_since: Option<Instant>,
 }
 
 impl Connection {
     pub fn new(stream: TcpStream, engine: Arc<Engine>, client: Client) -> Self {
-        engine.connections.open.fetch_add(1, Ordering::Relaxed);
+        engine.connections.open.add(&client.presence);
         Self {
             stream,
             engine,
@@ -52,6 +56,8 @@ impl Connection {
             input_peak: 0,
             parser: Parser::default(),
             reply: Reply::default(),
+            is_waiting: false,
+            behind_since: None,
         }
     }
 
@@ -63,15 +69,24 @@ impl Connection {
         });
         let Self { stream, engine, mut client, input, .. } = self;
         engine.release(&mut client).await;
+        let presence = client.presence;
         let Some(request) = request else {
-            engine.connections.open.fetch_sub(1, Ordering::Relaxed);
+            engine.connections.open.remove(presence.id);
             return close(stream).await;
         };
+        presence.status.lock().role = Role::Replica;
         let (stream, feeder) = (stream.into_std(), engine.clone());
-        let feed =
-            async move { feeder.replication.feed(stream?.try_into()?, input, request).await };
-        let _ = replicas.spawn(feed).await;
-        engine.connections.open.fetch_sub(1, Ordering::Relaxed);
+        let mut feed = replicas.spawn(async move {
+            feeder.replication.feed(stream?.try_into()?, input, request).await
+        });
+        while !presence.mailbox.is_closed() {
+            tokio::select! {
+                _ = &mut feed => break,
+                () = presence.mailbox.rings() => presence.mailbox.deliver(&mut Reply::default()),
+            }
+        }
+        feed.abort();
+        engine.connections.open.remove(presence.id);
     }
 
     async fn converse(&mut self) -> io::Result<Option<SyncRequest>> {
@@ -79,7 +94,7 @@ impl Connection {
             self.run_requests().await?;
             self.settle().await?;
             match self.client.sequel.take() {
-                None if self.read().await? > 0 => {}
+                None if self.read().await? => {}
                 None | Some(Sequel::Close) => return self.finish_writing().await.map(|()| None),
                 Some(Sequel::Wait(wait)) => Box::pin(self.wait(wait)).await?,
                 Some(Sequel::Feed(request)) => {
@@ -103,59 +118,112 @@ impl Connection {
     /// Earlier replies go out meanwhile, and later requests wait their turn.
     async fn wait(&mut self, wait: Wait) -> io::Result<()> {
         let (engine, needs_client) = (self.engine.clone(), wait.needs_client());
+        if let Wait::Keys(..) = wait {
+            self.client.presence.share_socket(&self.stream);
+        }
         let mut answer = pin!(wait.finish(&engine));
         let mut is_open = true;
+        self.is_waiting = true;
         let answer = loop {
-            let has_room = self.input.len() <= self.client.limits(&engine).max_request_bytes;
             tokio::select! {
                 biased;
                 answer = &mut answer => break answer,
-                len = self.read(), if is_open && has_room => is_open = len.is_ok_and(|len| len > 0),
+                read = self.read(), if is_open => is_open = read.unwrap_or(false),
             }
+            is_open &= self.input.len() <= self.client.limits(&engine).max_request_bytes;
             if !is_open && needs_client {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         };
+        self.is_waiting = false;
         answer.give(&mut self.client, &mut self.reply);
+        engine.leave_queues(&mut self.client).await;
         Ok(())
     }
 
-    /// Sends pending replies while it waits for more input. A client may well send a whole
-    /// pipeline before it reads anything, so waiting for it to read could wait forever.
-    async fn read(&mut self) -> io::Result<usize> {
+    /// Sends pending replies and mail while it waits for more input, and tells whether there was any.
+    /// A client may well send a whole pipeline before it reads anything, so waiting for it to read
+    /// could wait forever.
+    async fn read(&mut self) -> io::Result<bool> {
         if self.input.is_empty() && self.input_peak > KEPT_INPUT_BYTES {
             (self.input, self.input_peak) = (BytesMut::new(), 0);
         }
         self.input.reserve(READ_BYTES);
-        self.write_some()?;
         let len = loop {
-            if self.reply.is_empty() {
-                break self.stream.read_buf(&mut self.input).await?;
+            self.take_mail()?;
+            self.client.report(&self.reply, self.input.len(), self.is_waiting);
+            self.write_some()?;
+            let has_output = !self.reply.is_empty();
+            if has_output {
+                tokio::task::yield_now().await;
             }
-            tokio::task::yield_now().await;
             let (mut reader, writer) = self.stream.split();
             tokio::select! {
+                biased;
                 len = reader.read_buf(&mut self.input) => break len?,
-                ready = writer.writable() => ready?,
+                () = self.client.presence.mailbox.rings() => self.check_idle_time()?,
+                ready = writer.writable(), if has_output => ready?,
             }
-            self.write_some()?;
         };
         self.input_peak = self.input_peak.max(self.input.len());
         self.client.stats.bytes_read.add(len as u64);
-        Ok(len)
+        Ok(len > 0)
+    }
+
+    /// Fails if the client has been killed, or is too far behind.
+    #[inline]
+    fn take_mail(&mut self) -> io::Result<()> {
+        let mailbox = &self.client.presence.mailbox;
+        if mailbox.is_ringing() {
+            mailbox.deliver(&mut self.reply);
+            if mailbox.is_closed() {
+                return Err(io::Error::other("it was killed, or had too many messages waiting"));
+            }
+        }
+        self.check_output()
+    }
+
+    #[inline]
+    fn check_output(&mut self) -> io::Result<()> {
+        let limits = &self.client.config.output_limits;
+        let limit = if self.client.is_listener() { &limits.subscriber } else { &limits.normal };
+        self.reply.max_bytes = limit.hard_bytes;
+        let is_over = |bytes| (1..self.reply.len()).contains(&bytes);
+        self.behind_since =
+            is_over(limit.soft_bytes).then(|| self.behind_since.unwrap_or_else(Instant::now));
+        let is_late =
+            self.behind_since.is_some_and(|since| since.elapsed().as_secs() >= limit.soft_seconds);
+        if is_late || is_over(limit.hard_bytes) || self.reply.has_overflowed() {
+            self.client.stats.overflows.add(1);
+            tracing::warn!(
+                "dropping the client {}: it is over 'client-output-buffer-limit'",
+                self.client.presence.address
+            );
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
+        Ok(())
+    }
+
+    fn check_idle_time(&mut self) -> io::Result<()> {
+        self.client.refresh_config(&self.engine);
+        let idle = self.client.pace.last_command.elapsed().as_secs();
+        let is_excused = self.is_waiting || self.client.is_listener() || !self.reply.is_empty();
+        if !is_excused && (1..=idle).contains(&self.client.config.idle_seconds) {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        Ok(())
     }
 
     async fn run_requests(&mut self) -> io::Result<()> {
         self.client.pace.resume();
+        self.take_mail()?;
         while self.client.sequel.is_none() {
             let request = match self.parser.parse(&self.input, self.client.limits(&self.engine)) {
                 Ok(Some(request)) => request,
                 Ok(None) => break,
                 Err(error) => {
-                    return {
-                        self.give_up(&error);
-                        Ok(())
-                    };
+                    self.give_up(&error);
+                    break;
                 }
             };
             let len = request.len;
@@ -163,6 +231,7 @@ impl Connection {
                 self.engine.execute(&mut self.client, request.args, &mut self.reply).await;
             }
             self.input.advance(len);
+            self.take_mail()?;
             if self.client.pace.is_turn_over() {
                 // With writes to settle, the whole batch shares one wait for the log.
                 if !self.client.has_unsettled_writes() {
@@ -179,8 +248,7 @@ impl Connection {
             "closing a connection after a protocol error: {}",
             error.to_string().escape_debug()
         );
-        self.reply.error(format_args!("ERR Protocol error: {error}"));
-        self.client.stats.error_replies.add(1);
+        self.client.fail(&mut self.reply, format_args!("ERR Protocol error: {error}"));
         self.client.sequel = Some(Sequel::Close);
     }
 
@@ -213,6 +281,7 @@ impl Connection {
             tokio::select! {
                 ready = self.stream.writable() => ready?,
                 () = discard_input(&self.stream) => {}
+                () = self.client.presence.mailbox.rings() => self.take_mail()?,
             }
             self.write_some()?;
             tokio::task::yield_now().await;

@@ -82,7 +82,7 @@ fn set_gauge(name: &'static str, help: &'static str, labels: &[Label], value: us
 #[rustfmt::skip]
 fn record_clients(engine: &Engine) {
     let (connections, stats) = (&engine.connections, &engine.stats);
-    set_gauge("keysweep_connected_clients", "Open client connections.", &[], connections.open.load(Ordering::Relaxed));
+    set_gauge("keysweep_connected_clients", "Open client connections.", &[], connections.open.len());
     let totals = [
         ("keysweep_connections_accepted_total", "Client connections accepted.", connections.accepted.load(Ordering::Relaxed)),
         ("keysweep_connections_rejected_total", "Client connections refused.", connections.rejected.load(Ordering::Relaxed)),

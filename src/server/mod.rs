@@ -136,11 +136,13 @@ impl Server {
         let start = |name: &str| Worker::start(name.to_owned(), engine.shutdown.done());
         let mut workers = Vec::new();
         for shard in engine.keyspace.layout().all_shards().iter() {
-            let worker = start(&format!("loop-{}", shard.get()))?;
+            let worker =
+                Worker::start_movable(format!("loop-{}", shard.get()), engine.shutdown.done())?;
             worker.handle().spawn(upkeep::run(engine.clone(), shard));
             workers.push(worker);
         }
         workers[0].handle().spawn(upkeep::enforce_memory_limit(engine.clone()));
+        workers[0].handle().spawn(upkeep::remind_clients(engine.clone()));
         let (replicas, feeder) = (start("replicas")?, engine.clone());
         replicas.handle().spawn(async move { feeder.replication.keep_up().await });
         let clients = workers.iter().map(|worker| worker.handle().clone()).collect();

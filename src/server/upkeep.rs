@@ -1,4 +1,4 @@
-//! The background work on the keys: deleting expired ones, finishing rehashes, and evicting.
+//! The background work: deleting expired keys, finishing rehashes, evicting, and minding clients.
 
 use std::{
     sync::Arc,
@@ -29,7 +29,14 @@ pub async fn run(engine: Arc<Engine>, shard: ShardIndex) {
 async fn work_for(turn: Duration, engine: &Engine, shard: ShardIndex) -> bool {
     let started = Instant::now();
     while started.elapsed() < turn {
-        if !engine.keyspace.lock(shard.into()).await.upkeep(shard) {
+        let (has_more, has_ready_keys) = {
+            let mut access = engine.keyspace.lock(shard.into()).await;
+            (access.upkeep(shard), access.has_ready_keys())
+        };
+        if has_ready_keys {
+            engine.serve_all_ready_keys(&engine.stats.of_loop(shard.get())).await;
+        }
+        if !has_more {
             return false;
         }
     }
@@ -42,6 +49,21 @@ pub async fn enforce_memory_limit(engine: Arc<Engine>) {
         next_round(&engine).await;
         if engine.keyspace.is_over(engine.settings.current().memory.limit) {
             engine.make_room(&mut fastrand::Rng::new()).await;
+        }
+    }
+}
+
+/// Wakes the connections that may have been idle, or behind with their replies, for too long.
+pub async fn remind_clients(engine: Arc<Engine>) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let idle_seconds = engine.settings.current().idle_seconds;
+        for client in engine.connections.open.all() {
+            let activity = client.status.lock().activity;
+            let idle = activity.time.unwrap_or(client.connected).elapsed();
+            if activity.output_bytes > 0 || (1..=idle.as_secs()).contains(&idle_seconds) {
+                client.mailbox.ring();
+            }
         }
     }
 }

@@ -4,6 +4,9 @@ use std::{io, sync::mpsc, thread, time::Duration};
 
 use tokio::{runtime, sync::oneshot};
 
+/// Lua recurses on the stack of the thread that runs it.
+const SCRIPT_STACK_BYTES: usize = 16 << 20;
+
 /// Dropping it cancels the loop's tasks and waits for the thread. A task is cancelled only at an
 /// `await`, where it holds no lock, so no command is left half done.
 pub struct Worker {
@@ -15,6 +18,24 @@ impl Worker {
     /// The loop also ends by itself, with `end`.
     pub fn start(name: String, end: impl Future<Output = ()> + Send + 'static) -> io::Result<Self> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        Self::keep(runtime, name, end)
+    }
+
+    /// A loop that can move to another thread while a script holds the one that it was on.
+    pub fn start_movable(
+        name: String,
+        end: impl Future<Output = ()> + Send + 'static,
+    ) -> io::Result<Self> {
+        let mut builder = runtime::Builder::new_multi_thread();
+        builder.worker_threads(1).thread_name(&name).thread_stack_size(SCRIPT_STACK_BYTES);
+        Self::keep(builder.enable_all().build()?, format!("{name}-owner"), end)
+    }
+
+    fn keep(
+        runtime: runtime::Runtime,
+        name: String,
+        end: impl Future<Output = ()> + Send + 'static,
+    ) -> io::Result<Self> {
         let handle = runtime.handle().clone();
         let (stop, stopped) = oneshot::channel();
         let run = async {

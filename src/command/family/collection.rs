@@ -1,7 +1,9 @@
 //! Handlers that are the same for several types of collection.
 
+use std::time::Duration;
+
 use super::prelude::*;
-use crate::value::Collection;
+use crate::value::{Collection, Type};
 
 /// HLEN, LLEN, SCARD and ZCARD.
 pub fn length<C: Collection>(cx: &mut Context<'_>, args: Args<'_>) -> Result {
@@ -22,21 +24,25 @@ pub fn remove_each<C: Collection>(
     Ok(())
 }
 
-/// LMPOP and ZMPOP: replies with the first of `keys` that exists, and what `pop` takes from it.
-pub fn pop_from_first<C: Collection>(
+/// The key that a pop is to take from. With none, the command has blocked or has replied.
+pub fn source_of_pop<'a>(
     cx: &mut Context<'_>,
-    keys: Args<'_>,
-    pop: impl FnOnce(&mut C, &mut Reply),
-) -> Result {
-    let Some(key) = keys.iter().find(|key| cx.db.entry(key).exists()) else {
-        cx.reply.null_array();
-        return Ok(());
+    request: Args<'_>,
+    keys: Args<'a>,
+    wanted: Type,
+    timeout: Option<Duration>,
+) -> Option<&'a [u8]> {
+    // A client that already waits is not failed for another key that has taken a wrong type meanwhile.
+    let fits = |key: &&[u8]| cx.db.peek(key).is_some_and(|item| item.value().type_of() == wanted);
+    let source = if cx.is_retry {
+        keys.iter().find(fits)
+    } else {
+        keys.iter().find(|key| cx.db.entry(key).exists())
     };
-    cx.reply.array(2);
-    cx.reply.bulk(key);
-    cx.db.entry(key).update(|collection| {
-        pop(collection, cx.reply);
-        Outcome::changed(())
-    })?;
-    Ok(())
+    let block =
+        |timeout| Block { keys, interest: Interest::Holding(wanted), timeout, retry: request };
+    if source.is_none() && !timeout.is_some_and(|timeout| cx.block(block(timeout))) {
+        cx.reply.null_array();
+    }
+    source
 }

@@ -3,11 +3,12 @@
 use subtle::ConstantTimeEq;
 
 use super::{
+    client::label,
     info::{REDIS_VERSION, mode},
     prelude::*,
 };
 use crate::{
-    command::Sequel,
+    command::{Sequel, client::Replies},
     keyspace::{Conditions, DbIndex},
     number::parse_integer,
     resp::Protocol,
@@ -16,35 +17,24 @@ use crate::{
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     let before_auth = SESSION | FAST | Flags::NO_AUTH | Flags::ALLOW_BUSY;
-    let mut rows = in_category(Categories::CONNECTION, [
-        Command::new("hello", -1, hello).with(before_auth),
-        Command::new("auth", -2, auth).with(before_auth),
-        Command::new("quit", -1, quit).with(before_auth).never_queued(),
-        Command::new("reset", 1, reset).with(before_auth).scope(Scope::Watched).never_queued(),
-        Command::new("ping", -1, ping).with(FAST).tips(&["request_policy:all_shards", "response_policy:all_succeeded"]),
-        Command::new("echo", 2, |cx, args| {
-            let _: () = cx.reply.bulk(&args[1]);
-            Ok(())
-        }).with(ANY_TIME | FAST),
-        Command::new("select", 2, select).with(ANY_TIME | FAST),
-    ]);
-    rows.push(Command::container("client").subcommands(in_category(Categories::CONNECTION, [
-        Command::new("client|id", 2, |cx, _| {
-            let _: () = cx.reply.integer(cx.client.id as i64);
-            Ok(())
-        }).with(SESSION)
-            .about("", "Return the number of this connection."),
-        Command::new("client|setname", 3, client_setname).with(SESSION)
-            .about("<name>", "Name this connection."),
-        Command::new("client|getname", 2, client_getname).with(SESSION)
-            .about("", "Return the name of this connection."),
-        Command::new("client|setinfo", 4, client_setinfo).with(SESSION)
-            .about("(LIB-NAME <name> | LIB-VER <version>)", "Say which client library this is."),
-        Command::new("client|info", 2, client_info).with(SESSION).tips(UNPREDICTABLE)
-            .about("", "Describe this connection."),
-        Command::help("client|help"),
-    ])));
-    rows
+    in_category(Categories::CONNECTION, [
+        Command::new("hello", -1, hello).with(before_auth).secrets(follows_auth)
+            .about("[<protover> [AUTH <username> <password>] [SETNAME <name>]]", "Choose the protocol, and describe the server."),
+        Command::new("auth", -2, auth).with(before_auth).secrets(|_, index| index > 0).about("[<username>] <password>", "Log in."),
+        Command::new("quit", -1, quit).with(before_auth).never_queued().for_subscribers().about("", "Close the connection."),
+        Command::new("reset", 1, reset).with(before_auth).scope(Scope::Watched).never_queued().for_subscribers()
+            .about("", "Make the connection as it was when it opened."),
+        Command::new("ping", -1, ping).with(FAST).for_subscribers().tips(&["request_policy:all_shards", "response_policy:all_succeeded"])
+            .about("[<message>]", "Check that the server answers."),
+        Command::new("echo", 2, echo_back).with(ANY_TIME | FAST).about("<message>", "Return the message."),
+        Command::new("select", 2, select).with(ANY_TIME | FAST).about("<index>", "Use another database."),
+    ])
+}
+
+/// Whether the argument may be a name or a password after AUTH or AUTH2.
+pub fn follows_auth(args: Args<'_>, index: usize) -> bool {
+    let is_auth = |arg| matches!(&*Keyword::new(arg), b"AUTH" | b"AUTH2");
+    args.take(index).skip(index.saturating_sub(2)).iter().any(is_auth)
 }
 
 fn hello(cx: &mut Context<'_>, args: Args<'_>) -> Result {
@@ -78,7 +68,7 @@ fn hello(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         ));
     }
     if let Some(name) = name {
-        cx.client.name = name;
+        cx.client.presence.status.lock().name = name;
     }
     cx.reply.protocol = protocol;
     write_greeting(cx);
@@ -87,7 +77,7 @@ fn hello(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 
 fn write_greeting(cx: &mut Context<'_>) {
     let role = if cx.db.conditions().contains(Conditions::REPLICA) { "replica" } else { "master" };
-    let (mode, id, reply) = (mode(cx), cx.client.id, &mut *cx.reply);
+    let (mode, id, reply) = (mode(cx), cx.client.presence.id, &mut *cx.reply);
     reply.map(7);
     reply.field("server").bulk("redis");
     reply.field("version").bulk(REDIS_VERSION);
@@ -133,7 +123,13 @@ fn reset(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     client.transaction = None;
     client.watch.clear(&mut cx.db);
     client.db = DbIndex::default();
-    client.name.clear();
+    client.presence.status.lock().name.clear();
+    client.presence.status.lock().is_spared_eviction = false;
+    cx.engine.keyspace.hub().unsubscribe_from_all(&client.presence);
+    cx.engine.traces.stop_monitoring(client);
+    client.presence.mailbox.deliver(cx.reply);
+    (client.replies, client.is_silenced, client.leaves_keys_untouched) =
+        (Replies::On, false, false);
     client.routing.reads_replicas = false;
     client.authenticated = client.config.password.is_empty();
     cx.reply.protocol = Protocol::Resp2;
@@ -143,6 +139,9 @@ fn reset(cx: &mut Context<'_>, _: Args<'_>) -> Result {
 
 fn ping(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     match args.len() {
+        1 | 2 if cx.reply.protocol == Protocol::Resp2 && cx.client.presence.is_subscriber() => {
+            cx.reply.bulks([b"pong", args.get(1).unwrap_or_default()]);
+        }
         1 => cx.reply.status("PONG"),
         2 => cx.reply.bulk(&args[1]),
         _ => return Err(Error::Arity(cx.command.name)),
@@ -159,52 +158,7 @@ fn select(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     Ok(())
 }
 
-/// Text that is safe in a line of CLIENT INFO.
-fn label(text: &[u8], what: &str) -> Result<String> {
-    if !text.iter().all(u8::is_ascii_graphic) {
-        return Err(Error::other(format!(
-            "{what} cannot contain spaces, newlines or special characters."
-        )));
-    }
-    Ok(String::from_utf8_lossy(text).into_owned())
-}
-
-fn client_setname(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    cx.client.name = label(&args[2], "Client names")?;
-    cx.reply.ok();
-    Ok(())
-}
-
-fn client_getname(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    cx.reply.bulk_or_null(Some(&cx.client.name).filter(|name| !name.is_empty()));
-    Ok(())
-}
-
-fn client_setinfo(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let attribute = match &*Keyword::new(&args[2]) {
-        b"LIB-NAME" => &mut cx.client.library_name,
-        b"LIB-VER" => &mut cx.client.library_version,
-        _ => return Err(Error::other(format!("Unrecognized option '{}'", echo(&args[2])))),
-    };
-    *attribute = label(&args[3], &echo(&args[2]))?;
-    cx.reply.ok();
-    Ok(())
-}
-
-fn client_info(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    let client = &*cx.client;
-    let line = format!(
-        "id={} addr={} laddr={} name={} age={} db={} user=default resp={} lib-name={} lib-ver={}\n",
-        client.id,
-        client.addresses.0,
-        client.addresses.1,
-        client.name,
-        client.connected.elapsed().as_secs(),
-        client.db.get(),
-        cx.reply.protocol.version(),
-        client.library_name,
-        client.library_version,
-    );
-    cx.reply.verbatim(&line);
+fn echo_back(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    cx.reply.bulk(&args[1]);
     Ok(())
 }

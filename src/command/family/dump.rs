@@ -7,6 +7,7 @@ use crate::rdb::{self, Heat};
 pub fn commands() -> Vec<Command> {
     let restorer = |name| {
         Command::write(name, -4, restore).with(GROWS).key(1, OVERWRITE).category(Categories::DANGEROUS).effect(effects::restore)
+            .event(Events::GENERIC, "restore")
     };
     in_category(Categories::KEYSPACE, [
         Command::read("dump", 2, dump).key(1, READ).tips(UNPREDICTABLE),

@@ -6,6 +6,11 @@ use crate::{config::Ranking, keyspace::DbIndex};
 const SUMMED: &[&str] = &["request_policy:multi_shard", "response_policy:agg_sum"];
 const EVERYWHERE: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
 
+const RENAMING: [Event; 2] =
+    [Event::new(Events::GENERIC, "rename_from"), Event::new(Events::GENERIC, "rename_to")];
+const MOVING: [Event; 2] =
+    [Event::new(Events::GENERIC, "move_from"), Event::new(Events::GENERIC, "move_to")];
+
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     let flusher = |name, run| Command::write(name, -1, run).scope(Scope::All).category(Categories::DANGEROUS).tips(EVERYWHERE);
@@ -18,12 +23,13 @@ pub fn commands() -> Vec<Command> {
         Command::read("type", 2, type_of).with(FAST).key(1, INSPECT).peeks(),
         Command::write("rename", 3, rename).key(1, READ_DELETE).key(2, OVERWRITE),
         Command::write("renamenx", 3, renamenx).with(FAST).key(1, READ_DELETE).key(2, CREATE),
-        Command::write("copy", -3, copy).with(GROWS).key(1, READ).key(2, OVERWRITE),
+        Command::write("copy", -3, copy).with(GROWS).key(1, READ).key(2, OVERWRITE).event(Events::GENERIC, "copy_to"),
         Command::write("move", 3, move_to_database).with(FAST).key(1, READ_UPDATE),
         Command::read("randomkey", 1, randomkey).scope(Scope::All).peeks()
             .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"]),
         Command::read("dbsize", 1, dbsize).with(FAST).scope(Scope::All)
             .tips(&["request_policy:all_shards", "response_policy:agg_sum"]),
+        Command::write("swapdb", 3, swapdb).with(FAST).scope(Scope::All).category(Categories::DANGEROUS),
         flusher("flushdb", flushdb),
         flusher("flushall", flushall),
     ]);
@@ -61,7 +67,7 @@ fn rename(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         return Err(Error::NoSuchKey);
     }
     if args[1] != args[2] {
-        move_value(cx, &args[1], cx.db.selected(), &args[2]);
+        move_value(cx, &args[1], cx.db.selected(), &args[2], &RENAMING);
     }
     cx.reply.ok();
     Ok(())
@@ -71,8 +77,8 @@ fn renamenx(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     if !cx.db.entry(&args[1]).exists() {
         return Err(Error::NoSuchKey);
     }
-    let moved =
-        !cx.db.entry(&args[2]).exists() && move_value(cx, &args[1], cx.db.selected(), &args[2]);
+    let moved = !cx.db.entry(&args[2]).exists()
+        && move_value(cx, &args[1], cx.db.selected(), &args[2], &RENAMING);
     cx.reply.flag(moved);
     Ok(())
 }
@@ -82,16 +88,46 @@ fn move_to_database(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     if target == cx.db.selected() {
         return Err(same_key());
     }
-    let moved =
-        !cx.db.entry_in(target, &args[1]).exists() && move_value(cx, &args[1], target, &args[1]);
+    let moved = !cx.db.entry_in(target, &args[1]).exists()
+        && move_value(cx, &args[1], target, &args[1], &MOVING);
     cx.reply.flag(moved);
     Ok(())
 }
 
 /// Tells whether the source existed.
-fn move_value(cx: &mut Context<'_>, source: &[u8], db: DbIndex, target: &[u8]) -> bool {
-    let taken = cx.db.entry(source).take();
-    taken.map(|(value, deadline)| cx.db.entry_in(db, target).set(value, deadline)).is_some()
+fn move_value(
+    cx: &mut Context<'_>,
+    source: &[u8],
+    db: DbIndex,
+    target: &[u8],
+    [from, to]: &'static [Event; 2],
+) -> bool {
+    let taken = cx.db.entry(source).announcing(from).take();
+    taken
+        .map(|(value, deadline)| cx.db.entry_in(db, target).announcing(to).set(value, deadline))
+        .is_some()
+}
+
+fn swapdb(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    if cx.engine.cluster.is_some() {
+        return Err(Error::other("SWAPDB is not allowed in cluster mode"));
+    }
+    let index = |text, which| {
+        let index = options::integer_within(text, i32::MIN.into()..=i32::MAX.into());
+        index.map_err(|_| Error::other(format!("invalid {which} DB index")))
+    };
+    let indexes = [index(&args[1], "first")?, index(&args[2], "second")?];
+    let [Some(first), Some(second)] = indexes.map(|index| cx.db.layout().database(index)) else {
+        return Err(Error::other("DB index is out of range"));
+    };
+    if cx.engine.transfers.has_any() {
+        return Err(Error::other("SWAPDB is not allowed while keys are being migrated"));
+    }
+    if first != second {
+        cx.db.swap(first, second);
+    }
+    cx.reply.ok();
+    Ok(())
 }
 
 fn copy(cx: &mut Context<'_>, args: Args<'_>) -> Result {

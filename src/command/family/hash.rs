@@ -14,8 +14,8 @@ use crate::{
 pub fn commands() -> Vec<Command> {
     in_category(Categories::HASH, [
         Command::write("hset", -4, hset).with(GROWS | FAST).key(1, UPDATE),
-        Command::write("hmset", -4, hmset).with(GROWS | FAST).key(1, UPDATE),
-        Command::write("hsetnx", 4, hsetnx).with(GROWS | FAST).key(1, INSERT),
+        Command::write("hmset", -4, hmset).with(GROWS | FAST).key(1, UPDATE).event(Events::HASH, "hset"),
+        Command::write("hsetnx", 4, hsetnx).with(GROWS | FAST).key(1, INSERT).event(Events::HASH, "hset"),
         Command::write("hincrby", 4, hincrby).with(GROWS | FAST).key(1, READ_UPDATE),
         Command::write("hincrbyfloat", 4, hincrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE).effect(effects::field),
         Command::write("hdel", -3, |cx, args| remove_each(cx, args, Hash::remove)).with(FAST).key(1, DELETE),

@@ -126,27 +126,44 @@ fn simple_key_range(specs: &[KeySpec]) -> [i64; 3] {
         match spec.extent {
             Extent::One => range = [first, spec.first as i64, 1],
             Extent::Rest { step } => range = [first, -1, step as i64],
-            Extent::Counted => {}
+            Extent::AllButLast => range = [first, -2, 1],
+            Extent::Counted | Extent::Found(..) => {}
         }
     }
     range
 }
 
 fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
-    let write_search = |reply: &mut Reply, kind: &str, fields: &[(&str, i64)]| {
+    let begin = |reply: &mut Reply, kind: &str, fields: usize| {
         reply.map(2);
         reply.field("type").bulk(kind);
-        reply.field("spec").map(fields.len());
-        fields.iter().for_each(|(name, value)| reply.field(name).integer(*value));
+        reply.field("spec").map(fields);
     };
-    let range = |last, step| ("range", [("lastkey", last), ("keystep", step), ("limit", 0)]);
-    let (kind, fields) = match spec.extent {
-        Extent::One => range(0, 1),
-        Extent::Rest { step } => range(-1, step as i64),
-        Extent::Counted => ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+    let write_search = |reply: &mut Reply, kind: &str, fields: &[(&str, i64)]| {
+        begin(reply, kind, fields.len());
+        fields.iter().for_each(|(name, value)| reply.field(name).integer(*value));
     };
     reply.map(3);
     write_statuses(reply.field("flags"), Usage::names(spec.usage));
-    write_search(reply.field("begin_search"), "index", &[("index", spec.first as i64)]);
+    reply.field("begin_search");
+    match spec.extent {
+        Extent::Found(Search::Unknown, _) => begin(reply, "unknown", 0),
+        Extent::Found(Search::Keyword { word, from, .. }, _) => {
+            begin(reply, "keyword", 2);
+            reply.field("keyword").bulk(word);
+            reply.field("startfrom").integer(from);
+        }
+        _ => write_search(reply, "index", &[("index", spec.first as i64)]),
+    }
+    let range =
+        |last, step, limit| ("range", vec![("lastkey", last), ("keystep", step), ("limit", limit)]);
+    let (kind, fields) = match spec.extent {
+        Extent::One => range(0, 1, 0),
+        Extent::Rest { step } => range(-1, step as i64, 0),
+        Extent::AllButLast => range(-2, 1, 0),
+        Extent::Counted => ("keynum", vec![("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+        Extent::Found(Search::Keyword { last, limit, .. }, _) => range(last, 1, limit),
+        Extent::Found(Search::Unknown, _) => ("unknown", Vec::new()),
+    };
     write_search(reply.field("find_keys"), kind, &fields);
 }

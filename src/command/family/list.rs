@@ -1,30 +1,37 @@
 //! Lists.
 
 use super::{
-    collection::{length, pop_from_first},
+    collection::{length, source_of_pop},
     prelude::*,
 };
 use crate::{
     command::options::MultiPop,
     value::{
         End::{self, Back, Front},
-        List,
+        List, Type,
     },
 };
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     let pusher = |name, run| Command::write(name, -3, run).with(GROWS | FAST).key(1, INSERT);
+    let mover = |name, arity, run| Command::write(name, arity, run).with(GROWS).key(1, READ_DELETE).key(2, INSERT);
+    let blocker = |name, run| Command::write(name, -3, run).with(Flags::BLOCKING).keys_before_timeout(1, READ_DELETE);
     in_category(Categories::LIST, [
         pusher("lpush", |cx, args| push(cx, args, Front)),
         pusher("rpush", |cx, args| push(cx, args, Back)),
-        pusher("lpushx", |cx, args| push_if_exists(cx, args, Front)),
-        pusher("rpushx", |cx, args| push_if_exists(cx, args, Back)),
+        pusher("lpushx", |cx, args| push_if_exists(cx, args, Front)).event(Events::LIST, "lpush"),
+        pusher("rpushx", |cx, args| push_if_exists(cx, args, Back)).event(Events::LIST, "rpush"),
         Command::write("lpop", -2, |cx, args| pop(cx, args, Front)).with(FAST).key(1, READ_DELETE),
         Command::write("rpop", -2, |cx, args| pop(cx, args, Back)).with(FAST).key(1, READ_DELETE),
-        Command::write("lmpop", -4, lmpop).counted_keys(1, READ_DELETE),
-        Command::write("lmove", 5, lmove).with(GROWS).key(1, READ_DELETE).key(2, INSERT),
-        Command::write("rpoplpush", 3, |cx, args| transfer(cx, args, Back, Front)).with(GROWS).key(1, READ_DELETE).key(2, INSERT),
+        Command::write("lmpop", -4, |cx, args| multi_pop(cx, args, None)).counted_keys(1, READ_DELETE),
+        mover("lmove", 5, |cx, args| transfer(cx, args, [parse_end(&args[3])?, parse_end(&args[4])?], None)),
+        mover("rpoplpush", 3, |cx, args| transfer(cx, args, [Back, Front], None)),
+        blocker("blpop", |cx, args| blocking_pop(cx, args, Front)),
+        blocker("brpop", |cx, args| blocking_pop(cx, args, Back)),
+        Command::write("blmpop", -5, |cx, args| multi_pop(cx, args, args.get(1))).with(Flags::BLOCKING).counted_keys(2, READ_DELETE),
+        mover("blmove", 6, |cx, args| transfer(cx, args, [parse_end(&args[3])?, parse_end(&args[4])?], args.get(5))).with(Flags::BLOCKING),
+        mover("brpoplpush", 4, |cx, args| transfer(cx, args, [Back, Front], args.get(3))).with(Flags::BLOCKING),
         Command::write("lset", 4, lset).with(GROWS).key(1, UPDATE),
         Command::write("linsert", 5, linsert).with(GROWS).key(1, INSERT),
         Command::write("lrem", 4, lrem).key(1, DELETE),
@@ -34,6 +41,14 @@ pub fn commands() -> Vec<Command> {
         Command::read("lrange", 4, lrange).key(1, READ),
         Command::read("lpos", -3, lpos).key(1, READ),
     ])
+}
+
+static POPS: [Event; 2] = [Event::new(Events::LIST, "lpop"), Event::new(Events::LIST, "rpop")];
+static PUSHES: [Event; 2] = [Event::new(Events::LIST, "lpush"), Event::new(Events::LIST, "rpush")];
+
+/// The one of a pair that is for `end`.
+fn at<T>(end: End, [front, back]: [T; 2]) -> T {
+    if end == Front { front } else { back }
 }
 
 fn parse_end(text: &[u8]) -> Result<End> {
@@ -84,37 +99,78 @@ fn pop(cx: &mut Context<'_>, args: Args<'_>, end: End) -> Result {
     Ok(())
 }
 
-fn lmpop(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let request = MultiPop::parse(args, parse_end)?;
-    pop_from_first(cx, request.keys, |list: &mut List, reply| {
-        reply.array(request.count.min(list.len()));
-        list.pop(request.end, request.count, |item| reply.bulk(item));
-    })
+fn blocking_pop(cx: &mut Context<'_>, args: Args<'_>, end: End) -> Result {
+    let last = args.len() - 1;
+    let timeout = options::timeout_in_seconds(&args[last])?;
+    let Some(key) = source_of_pop(cx, args, args.take(last).skip(1), Type::List, Some(timeout))
+    else {
+        return Ok(());
+    };
+    pop_with_name(cx, key, end, None)
 }
 
-fn lmove(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    transfer(cx, args, parse_end(&args[3])?, parse_end(&args[4])?)
+/// With a timeout, it blocks.
+fn multi_pop(cx: &mut Context<'_>, args: Args<'_>, timeout: Option<&[u8]>) -> Result {
+    let request = MultiPop::parse(args.skip(timeout.is_some().into()), parse_end)?;
+    let timeout = timeout.map(options::timeout_in_seconds).transpose()?;
+    let Some(key) = source_of_pop(cx, args, request.keys, Type::List, timeout) else {
+        return Ok(());
+    };
+    pop_with_name(cx, key, request.end, Some(request.count))
 }
 
-fn transfer(cx: &mut Context<'_>, args: Args<'_>, from: End, to: End) -> Result {
+/// Replies with the key, and an item or with a count an array of them.
+fn pop_with_name(cx: &mut Context<'_>, key: &[u8], end: End, count: Option<usize>) -> Result {
+    cx.reply.array(2);
+    cx.reply.bulk(key);
+    let popped =
+        cx.db.entry(key).announcing(at(end, POPS.each_ref())).update(|list: &mut List| {
+            let count =
+                count.map(|count| count.min(list.len())).inspect(|&count| cx.reply.array(count));
+            list.pop(end, count.unwrap_or(1), |item| cx.reply.bulk(item));
+            Outcome::changed(count)
+        })?;
+    let count = popped.flatten().map(|count| count.to_string());
+    cx.record(
+        [at(end, [b"LPOP", b"RPOP"]), key].into_iter().chain(count.as_deref().map(str::as_bytes)),
+    );
+    Ok(())
+}
+
+/// With a timeout, it blocks.
+fn transfer(
+    cx: &mut Context<'_>,
+    args: Args<'_>,
+    [from, to]: [End; 2],
+    timeout: Option<&[u8]>,
+) -> Result {
+    let timeout = timeout.map(options::timeout_in_seconds).transpose()?;
     let source = cx.db.entry(&args[1]);
     let Some(item) =
         source.collection::<List>()?.and_then(|list| list.outermost(from)).map(<[u8]>::to_vec)
     else {
-        cx.reply.null();
+        let (keys, interest) = (args.skip(1).take(1), Interest::Holding(Type::List));
+        if !timeout.is_some_and(|timeout| cx.block(Block { keys, interest, timeout, retry: args }))
+        {
+            cx.reply.null();
+        }
         return Ok(());
     };
     // Pushing first checks the target's type, and keeps a list that feeds itself from vanishing.
     let limits = &cx.client.config.compact;
-    cx.db.entry(&args[2]).upsert(|list: &mut List| {
+    cx.db.entry(&args[2]).announcing(at(to, PUSHES.each_ref())).upsert(|list: &mut List| {
         list.push(to, &item, limits);
         Outcome::changed(())
     })?;
-    cx.db.entry(&args[1]).update(|list: &mut List| {
+    cx.db.entry(&args[1]).announcing(at(from, POPS.each_ref())).update(|list: &mut List| {
         list.trim(from, 1);
         Outcome::changed(())
     })?;
     cx.reply.bulk(item);
+    if timeout.is_some() {
+        // Without its first letter and its timeout, it is the command that does not block.
+        cx.record([&args[0][1..]].into_iter().chain(args.take(args.len() - 1).skip(1).iter()));
+    }
     Ok(())
 }
 

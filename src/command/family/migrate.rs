@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::prelude::*;
+use super::{connection::follows_auth, prelude::*};
 use crate::{
     cluster::NodeId,
     command::{Wait, transfer::Transfer},
@@ -16,7 +16,8 @@ const DEFAULT_PATIENCE_MILLIS: u64 = 1000;
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     vec![
-        Command::write("migrate", -6, migrate).with(Flags::MOVABLEKEYS).key(3, READ_DELETE).scope(Scope::All)
+        Command::write("migrate", -6, migrate).with(Flags::MOVABLEKEYS).key(3, READ_DELETE).scope(Scope::All).unrouted()
+            .secrets(|args, index| index > 6 && follows_auth(args, index) && (index < 8 || !args[index - 2].eq_ignore_ascii_case(b"AUTH")))
             .category(Categories::KEYSPACE | Categories::DANGEROUS).tips(UNPREDICTABLE),
     ]
 }

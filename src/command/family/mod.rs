@@ -1,9 +1,11 @@
 //! The commands. Each family declares its rows beside its handlers.
 
+mod client;
 mod cluster;
 mod collection;
 mod config;
 mod connection;
+mod diagnostics;
 mod dump;
 mod expiry;
 mod generic;
@@ -14,6 +16,7 @@ mod list;
 mod migrate;
 mod persistence;
 mod prelude;
+mod pubsub;
 mod random;
 mod replication;
 mod scan;
@@ -26,9 +29,11 @@ use super::row::Command;
 
 pub fn all() -> Vec<Command> {
     let families = [
+        client::commands,
         cluster::commands,
         config::commands,
         connection::commands,
+        diagnostics::commands,
         dump::commands,
         expiry::commands,
         generic::commands,
@@ -38,6 +43,7 @@ pub fn all() -> Vec<Command> {
         list::commands,
         migrate::commands,
         persistence::commands,
+        pubsub::commands,
         replication::commands,
         scan::commands,
         set::commands,

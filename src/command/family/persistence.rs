@@ -31,7 +31,7 @@ fn bgsave(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let persistence = &cx.engine.persistence;
     // An instant in the middle of a transaction would tear it.
     let begun =
-        if cx.is_nested { Err(Activity::Other) } else { persistence.begin_save(&mut cx.db) };
+        if cx.is_nested() { Err(Activity::Other) } else { persistence.begin_save(&mut cx.db) };
     match begun {
         Ok(()) => cx.reply.status("Background saving started"),
         Err(Activity::Saving) => return Err(Error::other("Background save already in progress")),
@@ -54,7 +54,7 @@ fn bgrewriteaof(cx: &mut Context<'_>, _: Args<'_>) -> Result {
         Some(Activity::Rewriting) => {
             return Err(Error::other("Background append only file rewriting already in progress"));
         }
-        None if !cx.is_nested => cx.reply.status("Background append only file rewriting started"),
+        None if !cx.is_nested() => cx.reply.status("Background append only file rewriting started"),
         _ => cx.reply.status("Background append only file rewriting scheduled"),
     }
     Ok(())

@@ -3,13 +3,15 @@
 pub(in crate::command) use crate::command::{effects, options};
 pub use crate::{
     command::{
-        context::Context,
+        blocking::Block,
+        context::{Context, Nesting},
         error::{Error, Result, echo},
-        key_spec::usage::*,
+        key_spec::{Search, usage::*},
         options::{Keyword, Options},
         row::{Categories, Command, Flags, Scope, flags::*, in_category},
     },
-    keyspace::Outcome,
+    config::Events,
+    keyspace::{Event, Interest, Outcome},
     resp::{Args, Reply},
 };
 

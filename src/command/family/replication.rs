@@ -1,6 +1,6 @@
 //! Primaries and replicas.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::prelude::*;
 use crate::{
@@ -73,20 +73,21 @@ fn wait(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         return Err(Error::other("WAIT cannot be used with replica instances."));
     }
     let wanted = options::integer(&args[1])?.max(0) as usize;
-    let timeout = match options::integer(&args[2]).map(u64::try_from) {
-        Err(_) => return Err(Error::other("timeout is not an integer or out of range")),
-        Ok(Err(_)) => return Err(Error::other("timeout is negative")),
-        Ok(Ok(0)) => Duration::MAX,
-        Ok(Ok(millis)) => Duration::from_millis(millis),
-    };
+    let timeout = options::timeout_in_millis(&args[2])?;
     let offset = cx.client.receipt.stream;
     // A confirmation is worth nothing if another replica has taken over by then.
     let depositions = cx.engine.cluster.as_ref().map(|cluster| cluster.view().me.depositions);
-    if cx.is_nested {
+    if cx.is_nested() {
         cx.reply.count(cx.engine.replication.replicas.count_with(offset));
         return Ok(());
     }
-    cx.wait_for(Wait::Replicas { offset, wanted, timeout, depositions })
+    cx.wait_for(Wait::Replicas {
+        client: cx.client.presence.id,
+        offset,
+        wanted,
+        timeout,
+        depositions,
+    })
 }
 
 /// Until a primary has a lease, its data may be older than that of its replicas.

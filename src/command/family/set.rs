@@ -59,7 +59,9 @@ fn smove(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     };
     cx.db.entry(target).collection::<Set>()?;
     if is_member && source != target {
+        cx.db.event = &const { Event::new(Events::SET, "srem") };
         cx.db.entry(source).update(|set: &mut Set| Outcome::changed(set.remove(member)))?;
+        cx.db.event = &const { Event::new(Events::SET, "sadd") };
         add(cx, target, args.skip(3))?;
     }
     cx.reply.flag(is_member);

@@ -13,6 +13,8 @@ use crate::{
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
+    let setter = |name, arity, run| Command::write(name, arity, run).with(GROWS).event(Events::STRING, "set");
+    let counter = |name, arity, run| Command::write(name, arity, run).with(GROWS | FAST).key(1, READ_UPDATE).event(Events::STRING, "incrby");
     in_category(Categories::STRING, [
         Command::read("get", 2, get).with(FAST).key(1, READ),
         Command::read("mget", -2, mget).with(FAST).keys(1, READ).tips(&["request_policy:multi_shard"]),
@@ -20,24 +22,21 @@ pub fn commands() -> Vec<Command> {
         Command::read("getrange", 4, getrange).key(1, READ),
         Command::read("substr", 4, getrange).key(1, READ),
         Command::write("set", -3, set).with(GROWS).key(1, READ_UPDATE).effect(effects::set),
-        Command::write("setnx", 3, setnx).with(GROWS | FAST).key(1, CREATE),
-        Command::write("setex", 4, |cx, args| setex(cx, args, TimeArg::SECONDS)).with(GROWS).key(1, OVERWRITE)
-            .effect(effects::string),
-        Command::write("psetex", 4, |cx, args| setex(cx, args, TimeArg::MILLIS)).with(GROWS).key(1, OVERWRITE)
-            .effect(effects::string),
-        Command::write("getset", 3, getset).with(GROWS | FAST).key(1, READ_UPDATE),
-        Command::write("getdel", 2, getdel).with(FAST).key(1, READ_DELETE),
+        setter("setnx", 3, setnx).with(FAST).key(1, CREATE),
+        setter("setex", 4, |cx, args| setex(cx, args, TimeArg::SECONDS)).key(1, OVERWRITE).effect(effects::string),
+        setter("psetex", 4, |cx, args| setex(cx, args, TimeArg::MILLIS)).key(1, OVERWRITE).effect(effects::string),
+        setter("getset", 3, getset).with(FAST).key(1, READ_UPDATE).effect(effects::string),
+        Command::write("getdel", 2, getdel).with(FAST).key(1, READ_DELETE).effect(|cx, args| cx.record([b"DEL", &args[1]])),
         Command::write("getex", -2, getex).with(FAST).key(1, READ_UPDATE).effect(effects::deadline),
-        Command::write("mset", -3, mset).with(GROWS).keys_with_values(1, OVERWRITE)
-            .tips(&["request_policy:multi_shard", "response_policy:all_succeeded"]),
-        Command::write("msetnx", -3, msetnx).with(GROWS).keys_with_values(1, CREATE),
+        setter("mset", -3, mset).keys_with_values(1, OVERWRITE).tips(&["request_policy:multi_shard", "response_policy:all_succeeded"]),
+        setter("msetnx", -3, msetnx).keys_with_values(1, CREATE),
         Command::write("append", 3, append).with(GROWS | FAST).key(1, INSERT),
         Command::write("setrange", 4, setrange).with(GROWS).key(1, UPDATE),
-        Command::write("incr", 2, |cx, args| add(cx, &args[1], 1)).with(GROWS | FAST).key(1, READ_UPDATE),
-        Command::write("decr", 2, |cx, args| add(cx, &args[1], -1)).with(GROWS | FAST).key(1, READ_UPDATE),
-        Command::write("incrby", 3, incrby).with(GROWS | FAST).key(1, READ_UPDATE),
-        Command::write("decrby", 3, decrby).with(GROWS | FAST).key(1, READ_UPDATE),
-        Command::write("incrbyfloat", 3, incrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE).effect(effects::string),
+        counter("incr", 2, |cx, args| add(cx, &args[1], 1)),
+        counter("decr", 2, |cx, args| add(cx, &args[1], -1)),
+        counter("incrby", 3, incrby),
+        counter("decrby", 3, decrby),
+        Command::write("incrbyfloat", 3, incrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE).effect(effects::text),
     ])
 }
 
@@ -151,6 +150,9 @@ fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         entry.remove();
     } else if applies {
         entry.set_string(&args[2], deadline);
+        if let Some(Lifetime::Until(..)) = lifetime {
+            cx.db.notify(&Event::EXPIRE, &args[1]);
+        }
     }
     Ok(())
 }
@@ -167,6 +169,7 @@ fn setnx(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 fn setex(cx: &mut Context<'_>, args: Args<'_>, unit: TimeArg) -> Result {
     let deadline = positive_deadline(cx, unit, &args[2])?;
     cx.db.entry(&args[1]).set_string(&args[3], Some(deadline));
+    cx.db.notify(&Event::EXPIRE, &args[1]);
     cx.reply.ok();
     Ok(())
 }

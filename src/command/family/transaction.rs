@@ -24,7 +24,7 @@ fn multi(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     Ok(())
 }
 
-fn exec(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+fn exec(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let transaction =
         cx.client.transaction.take().ok_or_else(|| Error::other("EXEC without MULTI"))?;
     let is_intact = cx.client.watch.is_intact(&mut cx.db);
@@ -37,7 +37,13 @@ fn exec(cx: &mut Context<'_>, _: Args<'_>) -> Result {
         return Ok(());
     }
     cx.reply.array(transaction.queue.len());
-    transaction.queue.iter().for_each(|(command, args)| cx.run_nested(command, args.as_args()));
+    transaction
+        .queue
+        .iter()
+        .for_each(|(command, args)| cx.run_nested(Nesting::Transaction, command, args.as_args()));
+    if cx.engine.traces.has_monitors() {
+        cx.engine.traces.show(cx, args.iter());
+    }
     Ok(())
 }
 

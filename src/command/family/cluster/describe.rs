@@ -9,7 +9,7 @@ use crate::{
 };
 
 fn host(cx: &Context<'_>, endpoints: &Endpoints) -> String {
-    route::host(endpoints, &cx.client.config, cx.client.addresses.1)
+    route::host(endpoints, &cx.client.config, cx.client.presence.local_address)
 }
 
 fn ip(cx: &Context<'_>, endpoints: &Endpoints) -> String {

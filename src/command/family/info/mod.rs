@@ -108,9 +108,9 @@ fn server(cx: &Context<'_>, text: &mut Text) {
 }
 
 fn clients(cx: &Context<'_>, text: &mut Text) {
-    text.field("connected_clients", cx.engine.connections.open.load(Ordering::Relaxed));
+    text.field("connected_clients", cx.engine.connections.open.len());
     text.field("maxclients", cx.client.config.max_clients);
-    text.field("blocked_clients", 0);
+    text.field("blocked_clients", cx.engine.blocked.len());
 }
 
 fn memory(cx: &Context<'_>, text: &mut Text) {

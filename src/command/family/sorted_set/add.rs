@@ -82,6 +82,9 @@ fn add(cx: &mut Context<'_>, key: &[u8], mode: &Mode, pairs: Args<'_>) -> Result
 
     let rules = cx.rules();
     let (mut added, mut moved, mut last_score) = (0, 0, None);
+    if mode.increments {
+        cx.db.event = &const { Event::new(Events::SORTED_SET, "zincr") };
+    }
     cx.db.entry(key).upsert(|set: &mut SortedSet| {
         set.expect(members.len(), &rules);
         // Only an increment can fail, and that comes alone.

@@ -2,22 +2,20 @@
 
 mod add;
 mod combine;
+mod pop;
 mod range;
 
 use combine::Operation::{Difference, Intersection, Union};
 use range::By;
 
 use super::{
-    collection::{length, pop_from_first, remove_each},
+    collection::{length, remove_each},
     prelude::*,
     random::random_entries,
 };
-use crate::{
-    command::options::MultiPop,
-    value::{
-        Order::{self, Ascending, Descending},
-        SortedSet,
-    },
+use crate::value::{
+    Order::{self, Ascending, Descending},
+    SortedSet,
 };
 
 #[rustfmt::skip]
@@ -25,13 +23,17 @@ pub fn commands() -> Vec<Command> {
     let ranger = |name, run| Command::read(name, -4, run).key(1, READ);
     let combiner = |name, run| Command::read(name, -3, run).counted_keys(1, READ);
     let storer = |name, run| Command::write(name, -4, run).with(GROWS).key(1, OVERWRITE).counted_keys(2, READ);
+    let blocker = |name, run| Command::write(name, -3, run).with(Flags::BLOCKING | FAST).keys_before_timeout(1, READ_DELETE);
     in_category(Categories::SORTEDSET, [
         Command::write("zadd", -4, add::zadd).with(GROWS | FAST).key(1, UPDATE),
         Command::write("zincrby", 4, add::zincrby).with(GROWS | FAST).key(1, READ_UPDATE),
         Command::write("zrem", -3, |cx, args| remove_each(cx, args, SortedSet::remove)).with(FAST).key(1, DELETE),
-        Command::write("zpopmin", -2, |cx, args| pop(cx, args, Ascending)).with(FAST).key(1, READ_DELETE),
-        Command::write("zpopmax", -2, |cx, args| pop(cx, args, Descending)).with(FAST).key(1, READ_DELETE),
-        Command::write("zmpop", -4, zmpop).counted_keys(1, READ_DELETE),
+        Command::write("zpopmin", -2, |cx, args| pop::pop(cx, args, Ascending)).with(FAST).key(1, READ_DELETE),
+        Command::write("zpopmax", -2, |cx, args| pop::pop(cx, args, Descending)).with(FAST).key(1, READ_DELETE),
+        Command::write("zmpop", -4, |cx, args| pop::multi(cx, args, None)).counted_keys(1, READ_DELETE),
+        blocker("bzpopmin", |cx, args| pop::blocking(cx, args, Ascending)),
+        blocker("bzpopmax", |cx, args| pop::blocking(cx, args, Descending)),
+        Command::write("bzmpop", -5, |cx, args| pop::multi(cx, args, args.get(1))).with(Flags::BLOCKING).counted_keys(2, READ_DELETE),
         Command::read("zcard", 2, length::<SortedSet>).with(FAST).key(1, INSPECT),
         Command::read("zscore", 3, zscore).with(FAST).key(1, READ),
         Command::read("zmscore", -3, zmscore).with(FAST).key(1, READ),
@@ -145,53 +147,4 @@ fn zrandmember(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         args,
         Some((b"WITHSCORES", |reply, (_, score)| reply.double(*score))),
     )
-}
-
-/// Removes the first `count` members in `order`, at most all. Each is written after `begin`.
-fn take_first(
-    set: &mut SortedSet,
-    order: Order,
-    count: usize,
-    reply: &mut Reply,
-    begin: fn(&mut Reply),
-) {
-    let ranks = range::within(0..set.len(), order, 0, count);
-    for (member, score) in set.range(ranks.clone(), order) {
-        begin(reply);
-        reply.bulk(member);
-        reply.double(score);
-    }
-    set.remove_range(ranks);
-}
-
-fn pop(cx: &mut Context<'_>, args: Args<'_>, order: Order) -> Result {
-    if args.len() > 3 {
-        return Err(Error::Syntax);
-    }
-    let count = args.get(2).map(options::pop_count).transpose()?;
-    let found = cx.db.entry(&args[1]).update(|set: &mut SortedSet| {
-        if let Some(count) = count {
-            cx.reply.pairs(count.min(set.len()));
-            take_first(set, order, count, cx.reply, Reply::pair);
-        } else {
-            take_first(set, order, 1, cx.reply, |reply| reply.array(2));
-        }
-        Outcome::changed_if(count != Some(0), ())
-    })?;
-    if found.is_none() {
-        cx.reply.array(0);
-    }
-    Ok(())
-}
-
-fn zmpop(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let request = MultiPop::parse(args, |end| match &*Keyword::new(end) {
-        b"MIN" => Ok(Ascending),
-        b"MAX" => Ok(Descending),
-        _ => Err(Error::Syntax),
-    })?;
-    pop_from_first(cx, request.keys, |set: &mut SortedSet, reply| {
-        reply.array(request.count.min(set.len()));
-        take_first(set, request.end, request.count, reply, |reply| reply.array(2));
-    })
 }
