@@ -36,6 +36,7 @@ mod rdb;
 mod replication;
 mod resp;
 mod scan;
+mod script;
 mod server;
 mod slot;
 mod stats;

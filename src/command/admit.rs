@@ -43,6 +43,12 @@ impl Needs {
         self.obstacles.contains(Conditions::REPLICA)
     }
 
+    /// Whether it writes, or may add to the journal all the same.
+    #[inline]
+    pub fn may_write(self) -> bool {
+        self.obstacles.contains(Conditions::WRITES_PAUSED)
+    }
+
     pub fn and(self, other: Self) -> Self {
         Self { obstacles: self.obstacles | other.obstacles, memory: self.memory.max(other.memory) }
     }

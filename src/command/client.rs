@@ -32,6 +32,8 @@ pub struct Client {
     pub pace: Pace,
     /// Of the unit that is running.
     pub(super) effects: Effects,
+    /// Eviction did not make enough room for the running command.
+    pub(super) is_out_of_memory: bool,
     /// For its last write.
     pub receipt: Receipt,
     /// The last command that ran and failed, and why.
@@ -85,6 +87,7 @@ impl Client {
             stats,
             pace: Pace::new(),
             effects: Effects::default(),
+            is_out_of_memory: false,
             receipt: Receipt::default(),
             last_failure: None,
             handshake: Handshake::default(),

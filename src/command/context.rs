@@ -5,7 +5,13 @@ use super::{
     error::{Error, Result},
     row::Command,
 };
-use crate::{config::Config, journal::Receipt, keyspace::Access, resp::Reply, value::Rules};
+use crate::{
+    config::Config,
+    journal::Receipt,
+    keyspace::{Access, Conditions},
+    resp::Reply,
+    value::Rules,
+};
 
 /// It lasts for one atomic unit: a command, or a transaction.
 pub struct Context<'a> {
@@ -93,6 +99,9 @@ impl<'a> Context<'a> {
     /// Comes before the locks are released.
     #[inline]
     pub fn end_unit(&mut self) {
+        if self.db.conditions().contains(Conditions::TORN) {
+            self.client.effects.clear();
+        }
         if !self.client.effects.is_empty() {
             let Receipt { log, stream } =
                 self.engine.keyspace.journal().commit(&mut self.client.effects);

@@ -77,11 +77,10 @@ impl Engine {
             (_, Some(needs_of)) => needs_of(self, args),
             _ => command.needs,
         };
-        if needs.memory != Memory::Unneeded
+        client.is_out_of_memory = needs.memory != Memory::Unneeded
             && self.keyspace.is_over(client.config.memory.limit)
-            && !Box::pin(self.make_room(&mut client.rng)).await
-            && needs.memory == Memory::Required
-        {
+            && !Box::pin(self.make_room(&mut client.rng)).await;
+        if client.is_out_of_memory && needs.memory == Memory::Required {
             return Err(Error::OutOfMemory);
         }
         let layout = self.keyspace.layout();
@@ -179,7 +178,7 @@ impl Engine {
             return self.check_obstacles(obstacles).map(|()| false);
         }
         let keys = || route::keys_of(command, client.transaction.as_ref(), args);
-        Ok(!(needs.writes()
+        Ok(!(needs.may_write()
             && self.transfers.has_any()
             && keys().iter().any(|key| self.transfers.holds(key))))
     }
@@ -354,7 +353,10 @@ impl Call {
         if let Err(error) = result {
             stats.failed.add(1);
             reply.truncate(self.reply_len);
-            client.fail(reply, &error);
+            match &error {
+                Error::Script(failure) if failure.is_counted => reply.error(failure),
+                error => client.fail(reply, error),
+            }
             client.last_failure = Some((self.command.name, error));
         }
     }

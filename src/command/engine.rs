@@ -8,7 +8,8 @@ use std::{
 use crossbeam::utils::CachePadded;
 
 use super::{
-    TABLE, blocking::Blocked, pause::Pause, shutdown::Shutdown, trace::Traces, transfer::Transfers,
+    TABLE, blocking::Blocked, pause::Pause, scripting::Scripting, shutdown::Shutdown,
+    trace::Traces, transfer::Transfers,
 };
 use crate::{
     clients::Roster,
@@ -33,6 +34,7 @@ pub struct Engine {
     pub connections: CachePadded<Connections>,
     pub blocked: CachePadded<Blocked>,
     pub(super) pause: Arc<Pause>,
+    pub(super) scripting: Scripting,
     pub(super) traces: Traces,
     pub(super) started: Instant,
     /// Tells this run of the server from any other.
@@ -70,6 +72,7 @@ impl Engine {
             connections: CachePadded::default(),
             blocked: CachePadded::default(),
             pause: Arc::default(),
+            scripting: Scripting::default(),
             traces: Traces::default(),
             started: Instant::now(),
             run_id: History::new_id(),

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::{slot::Slot, value::WrongType};
+use crate::{script::Failure, slot::Slot, value::WrongType};
 
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
@@ -45,6 +45,18 @@ pub enum Error {
         "BUSY Redis is busy running a script. You can only call SCRIPT KILL, FUNCTION KILL or SHUTDOWN NOSAVE."
     )]
     Busy,
+    #[error("NOTBUSY No scripts in execution right now.")]
+    NotBusy,
+    #[error(
+        "UNKILLABLE Sorry the script already executed write commands against the dataset. You can \
+         either wait the script termination or kill the server in a hard way using the SHUTDOWN \
+         NOSAVE command."
+    )]
+    Unkillable,
+    #[error("NOSCRIPT No matching script. Please use EVAL.")]
+    NoScript,
+    #[error("{0}")]
+    Script(Box<Failure>),
     #[error("UNBLOCKED {0}")]
     Unblocked(&'static str),
     #[error("LOADING Redis is loading the dataset in memory")]

@@ -16,6 +16,7 @@ mod pause;
 mod replay;
 mod route;
 mod row;
+mod scripting;
 mod shutdown;
 mod table;
 #[cfg(test)]

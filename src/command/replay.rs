@@ -111,7 +111,7 @@ fn resolve(args: Args<'_>) -> Result<&'static Command, String> {
         (it.flags.contains(Flags::WRITE) && it.name != "migrate")
             || ["select", "multi", "exec", "ping", "publish", "spublish"].contains(&it.name)
     };
-    let command = TABLE.named(&args[0]).filter(is_replayed);
+    let command = TABLE.resolve(args).ok().filter(is_replayed);
     let command = command.ok_or_else(|| {
         format!("'{}' is not a write that Keysweep supports", echo(&args[0]).escape_debug())
     })?;

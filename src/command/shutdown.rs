@@ -42,6 +42,8 @@ impl Shutdown {
 impl Engine {
     /// Tells whether it worked. If not, the server goes on as before.
     pub async fn shut_down(&self, options: ShutdownOptions) -> bool {
+        let is_unsaved = options.save == Some(FinalSave::No);
+        let _abandoning = is_unsaved.then(|| self.scripting.supervisor.abandon_scripts());
         let _turn = self.shutdown.turn.lock().await;
         let conditions = {
             let access = self.keyspace.lock_all().await;

@@ -144,7 +144,6 @@ impl Answer {
 
 /// Hands this thread's event loop to another thread, so that the running command may go on for long
 /// while the loop's other clients are answered. Off an event loop it does nothing.
-#[allow(dead_code)]
 pub fn step_aside() {
     let Ok(event_loop) = Handle::try_current() else { return };
     if event_loop.runtime_flavor() == RuntimeFlavor::MultiThread {

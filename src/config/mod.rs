@@ -22,6 +22,9 @@ pub use live::Settings;
 pub use setting::Setting;
 pub use table::SETTINGS;
 
+/// The version whose behaviour Keysweep has. Clients and scripts gate features on it.
+pub const REDIS_VERSION: &str = "7.2.4";
+
 /// The most shards that a server can have.
 pub const MAX_SHARDS: usize = 128;
 pub const DEFAULT_METRICS_PORT: u16 = 9121;

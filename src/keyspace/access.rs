@@ -10,6 +10,7 @@ use crate::{
     clock::Timestamp,
     config::Config,
     position::Seed,
+    script::Functions,
     value::{Collection, WrongType},
 };
 
@@ -107,6 +108,22 @@ impl<'a> Access<'a> {
     pub fn notify(&self, event: &Event, name: &[u8]) {
         // Any shard will do, since all have the same settings.
         self.shards().next().inspect(|shard| shard.announce(event, self.db, name));
+    }
+
+    pub fn functions(&self) -> &'a Functions {
+        &self.keyspace.functions
+    }
+
+    /// Counts a change to data that is not a key's. Some shard is locked.
+    pub fn note_change(&mut self) {
+        self.shards.iter_mut().take(1).for_each(|shard| shard.counters.changes += 1);
+    }
+
+    /// Says that a shutdown leaves the data half changed. From now on it is not served, saved or
+    /// recorded. Every shard is locked.
+    pub fn mark_torn(&mut self) {
+        self.keyspace.conditions.set(Conditions::TORN, true);
+        self.conditions |= Conditions::TORN;
     }
 
     /// Makes this the instant of a snapshot. Every shard is locked.

@@ -59,7 +59,7 @@ fn read(file: &[u8], rules: &Rules) -> Keys {
                 db = index as usize;
                 continue;
             }
-            Record::Aux { .. } | Record::End => return keys,
+            Record::Aux { .. } | Record::Library(_) | Record::End => return keys,
         };
         assert!(
             keys.insert((db, name.into()), (metadata.deadline, parts)).is_none(),

@@ -30,6 +30,8 @@ bitflags::bitflags! {
 }
 
 impl Conditions {
+    /// Both at once: a shutdown has cut a load or a script short, so the data is not whole.
+    pub const TORN: Self = Self::LOADING.union(Self::STOPPING);
     /// Every command waits these out.
     pub const HOLDING_ALL: Self = Self::ALL_PAUSED.union(Self::RELOADING);
     /// Whatever may add to the journal waits these out.

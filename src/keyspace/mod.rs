@@ -48,10 +48,13 @@ use crate::{
     journal::Journal,
     position::{ReplaceableSeed, Seed},
     pubsub::Hub,
+    script::Functions,
 };
 
 pub struct Keyspace {
     pub conditions: CurrentConditions,
+    /// They change only while every shard is locked, or during a load.
+    pub functions: Functions,
     /// It changes only while every shard is locked and empty.
     seed: ReplaceableSeed,
     layout: Layout,
@@ -76,6 +79,7 @@ impl Keyspace {
         let locks = Locks::new(shards);
         Ok(Self {
             conditions: CurrentConditions::default(),
+            functions: Functions::default(),
             seed: seed.into(),
             layout,
             clock,

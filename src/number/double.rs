@@ -21,6 +21,9 @@ pub fn format_double(value: f64) -> SmallVec<[u8; 32]> {
     if value.fract() == 0.0 && value != 0.0 && value.abs() <= MAX_WHOLE {
         return SmallVec::from_slice(itoa::Buffer::new().format(value as i64).as_bytes());
     }
+    if value.is_nan() {
+        return SmallVec::from_slice(b"nan");
+    }
     let mut text = print(format_args!("{value:e}"));
     let Some(e) = text.iter().position(|&byte| byte == b'e') else {
         return text;

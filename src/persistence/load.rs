@@ -16,6 +16,7 @@ use crate::{
     number::parse_integer,
     position::Seed,
     rdb::{Metadata, Problem, Reader, Record},
+    script::{Collision, Functions, LoadLimits},
     value::Rules,
 };
 
@@ -121,6 +122,7 @@ impl<'a> Loader<'a> {
             rules,
             db: DbIndex::default(),
             has_keys: false,
+            checked_functions: Functions::default(),
         };
         let mut reader = Reader::new(Metered(self, file), file.metadata()?.len());
         sink.read_all(&mut reader).map_err(|problem| {
@@ -148,6 +150,8 @@ struct KeySink<'a> {
     rules: Rules,
     db: DbIndex,
     has_keys: bool,
+    /// Where libraries go if the snapshot is only checked.
+    checked_functions: Functions,
 }
 
 impl KeySink<'_> {
@@ -161,6 +165,7 @@ impl KeySink<'_> {
                 Record::Collection { name, metadata, value } => {
                     self.store(name, metadata, |entry| entry.set(value, metadata.deadline))?;
                 }
+                Record::Library(source) => self.load_library(source)?,
                 Record::Select(index) => self.select(index)?,
                 Record::Aux { name, value } => {
                     let number = || parse_integer(value).and_then(|it| u64::try_from(it).ok());
@@ -185,6 +190,18 @@ impl KeySink<'_> {
             || io::Error::other(format!("it uses database {index}, so 'databases' must be larger"));
         self.db = db.ok_or_else(problem)?;
         Ok(())
+    }
+
+    fn load_library(&self, source: &[u8]) -> Result<(), Problem> {
+        let functions = if self.mode == Mode::Check {
+            &self.checked_functions
+        } else {
+            &self.keyspace.functions
+        };
+        let loaded = functions.load(source, Collision::Refuse, LoadLimits::default());
+        loaded.map(drop).map_err(|problem| {
+            io::Error::other(format!("a library of functions does not load: {problem}")).into()
+        })
     }
 
     fn take_seed(&mut self, text: &[u8]) -> Result<Seed, Problem> {

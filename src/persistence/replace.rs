@@ -32,7 +32,7 @@ impl Persistence {
             loader.snapshot(file, LABEL, mode)
         };
         let has_keys = self.keyspace.lock_all_blocking().key_count() > 0;
-        if has_keys {
+        if has_keys || self.keyspace.functions.library_count() > 0 {
             read(Mode::Check)?;
         }
 
@@ -73,6 +73,7 @@ impl Persistence {
         self.keyspace.conditions.set(Conditions::LOADING, true);
         self.keyspace.journal().set_history(None);
         access.start_over(access.seed());
+        self.keyspace.functions.flush();
         Ok(())
     }
 
@@ -81,6 +82,7 @@ impl Persistence {
         let (mut access, journal) = (self.keyspace.lock_all_blocking(), self.keyspace.journal());
         if history.is_none() {
             access.start_over(access.seed());
+            self.keyspace.functions.flush();
         }
         journal.set_history(history);
         // A cluster may have promoted this node meanwhile, and it must not lead under another's id.

@@ -11,7 +11,7 @@ use crc_fast::Digest;
 
 use crate::{
     journal::History,
-    keyspace::{Access, Keyspace, Piece},
+    keyspace::{Access, Conditions, Keyspace, Piece},
     rdb::{Encode, Sink, new_digest},
 };
 
@@ -39,6 +39,7 @@ pub enum Purpose {
 pub struct Snapshot {
     header: Vec<u8>,
     is_durable: bool,
+    is_torn: bool,
     /// The keyspace's count of changes at the instant.
     pub changes: u64,
 }
@@ -60,6 +61,7 @@ impl Snapshot {
             }
             Purpose::Save(None) | Purpose::Export(None) => {}
         }
+        access.functions().libraries().iter().for_each(|it| header.put_library(&it.source));
         for (db, report) in access.layout().databases().map(|db| (db, access.report(db))) {
             if report.keys > 0 {
                 header.put_select(db.get());
@@ -70,6 +72,7 @@ impl Snapshot {
         Self {
             header,
             is_durable: !matches!(purpose, Purpose::Export(_)),
+            is_torn: access.conditions().contains(Conditions::TORN),
             changes: access.changes(),
         }
     }
@@ -81,6 +84,9 @@ impl Snapshot {
         file: &File,
         is_interrupted: &AtomicBool,
     ) -> io::Result<u64> {
+        if self.is_torn {
+            return Err(ErrorKind::Interrupted.into());
+        }
         let mut out = FileSink::new(file, self.is_durable);
         out.put(&self.header);
         drain(keyspace, |piece| {

@@ -30,6 +30,11 @@ pub trait Encode: Sink + Sized {
         put_string(self, value.to_string().as_bytes());
     }
 
+    fn put_library(&mut self, source: &[u8]) {
+        self.put(&[opcode::FUNCTIONS]);
+        put_string(self, source);
+    }
+
     /// The keys that follow are in this database. It may come again.
     fn put_select(&mut self, db: usize) {
         self.put(&[opcode::SELECT]);

@@ -2,6 +2,7 @@
 
 mod decode;
 mod encode;
+mod functions;
 mod input;
 mod lzf;
 mod packed;
@@ -15,6 +16,7 @@ use std::io;
 use crc_fast::{CrcAlgorithm, Digest};
 
 pub use encode::{Encode, Sink};
+pub use functions::{dump_libraries, restore_libraries};
 pub use payload::{dump, restore};
 pub use reader::{Reader, Record};
 

@@ -19,6 +19,10 @@ pub enum BadPayload {
 pub fn dump(value: ValueRef<'_>) -> Vec<u8> {
     let mut payload = Vec::new();
     put_value(&mut payload, None, value);
+    sealed(payload)
+}
+
+pub(super) fn sealed(mut payload: Vec<u8>) -> Vec<u8> {
     payload.extend(VERSION.to_le_bytes());
     payload.extend(checksum(&payload));
     payload
@@ -34,7 +38,7 @@ pub fn restore(payload: &[u8], rules: &Rules) -> std::result::Result<Value, BadP
     }
 }
 
-fn verified_body(payload: &[u8]) -> Option<&[u8]> {
+pub(super) fn verified_body(payload: &[u8]) -> Option<&[u8]> {
     let (checked, expected) = payload.split_last_chunk()?;
     let (body, version) = checked.split_last_chunk()?;
     let is_known =

@@ -30,6 +30,8 @@ pub enum Record<'a> {
         value: &'a [u8],
     },
     Select(u64),
+    /// The source of a library of functions.
+    Library(&'a [u8]),
     String {
         name: &'a [u8],
         metadata: Metadata,
@@ -90,6 +92,7 @@ impl<R: Read> Reader<R> {
                     let name = input.string(&mut self.name)?;
                     return Ok(Record::Aux { name, value: input.string(&mut self.text)? });
                 }
+                opcode::FUNCTIONS => return Ok(Record::Library(input.string(&mut self.text)?)),
                 opcode::SELECT => return Ok(Record::Select(input.number()?)),
                 opcode::END => return verify_checksum(input, version).map(|()| Record::End),
                 other => read_detail(input, other, version, &mut metadata)?,
@@ -131,7 +134,7 @@ fn read_detail(
         opcode::FREQUENCY => metadata.heat = Some(Heat::Frequency(input.byte()?)),
         opcode::DATABASE_SIZES => _ = (input.number()?, input.number()?),
         opcode::SLOT_SIZES => _ = (input.number()?, input.number()?, input.number()?),
-        opcode::FUNCTIONS | opcode::EARLY_FUNCTIONS => return refuse("a library of functions"),
+        opcode::EARLY_FUNCTIONS => return refuse("functions of a pre-release of Redis 7.0"),
         opcode::MODULE_STATE => {
             return refuse(&format!("data of the module type {}", decode::module_name(input)?));
         }

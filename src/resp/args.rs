@@ -69,16 +69,26 @@ impl OwnedArgs {
     pub fn as_args(&self) -> Args<'_> {
         Args::new(&self.bytes, &self.spans)
     }
+
+    pub fn push(&mut self, arg: &[u8]) {
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(arg);
+        self.spans.push(start..self.bytes.len());
+    }
+
+    /// Keeps room for an ordinary request.
+    pub fn clear(&mut self) {
+        const KEPT_BYTES: usize = 16 * 1024;
+        self.spans.clear();
+        self.bytes.clear();
+        self.bytes.shrink_to(KEPT_BYTES);
+    }
 }
 
 impl<T: AsRef<[u8]>> FromIterator<T> for OwnedArgs {
     fn from_iter<I: IntoIterator<Item = T>>(args: I) -> Self {
         let mut owned = Self::default();
-        for arg in args {
-            let start = owned.bytes.len();
-            owned.bytes.extend_from_slice(arg.as_ref());
-            owned.spans.push(start..owned.bytes.len());
-        }
+        args.into_iter().for_each(|arg| owned.push(arg.as_ref()));
         owned
     }
 }

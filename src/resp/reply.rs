@@ -1,6 +1,6 @@
 //! Replies, encoded as they are produced.
 
-use std::{collections::VecDeque, fmt::Display, io::IoSlice, mem};
+use std::{borrow::Cow, collections::VecDeque, fmt::Display, io::IoSlice, mem};
 
 use bytes::{Buf, Bytes};
 
@@ -228,6 +228,16 @@ impl Reply {
     /// The bytes to send, in order.
     pub fn slices(&self) -> impl Iterator<Item = IoSlice<'_>> {
         self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]]).map(IoSlice::new)
+    }
+
+    /// The same in one piece.
+    pub fn contiguous(&self) -> Cow<'_, [u8]> {
+        if self.chunks.is_empty() {
+            return Cow::Borrowed(&self.tail);
+        }
+        let mut whole = Vec::with_capacity(self.len());
+        self.slices().for_each(|slice| whole.extend_from_slice(&slice));
+        Cow::Owned(whole)
     }
 
     /// Drops the first `sent` bytes.

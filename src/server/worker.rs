@@ -4,8 +4,7 @@ use std::{io, sync::mpsc, thread, time::Duration};
 
 use tokio::{runtime, sync::oneshot};
 
-/// Lua recurses on the stack of the thread that runs it.
-const SCRIPT_STACK_BYTES: usize = 16 << 20;
+use crate::script;
 
 /// Dropping it cancels the loop's tasks and waits for the thread. A task is cancelled only at an
 /// `await`, where it holds no lock, so no command is left half done.
@@ -27,7 +26,7 @@ impl Worker {
         end: impl Future<Output = ()> + Send + 'static,
     ) -> io::Result<Self> {
         let mut builder = runtime::Builder::new_multi_thread();
-        builder.worker_threads(1).thread_name(&name).thread_stack_size(SCRIPT_STACK_BYTES);
+        builder.worker_threads(1).thread_name(&name).thread_stack_size(script::STACK_BYTES);
         Self::keep(builder.enable_all().build()?, format!("{name}-owner"), end)
     }
 

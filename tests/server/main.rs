@@ -17,6 +17,7 @@ mod process;
 mod replication;
 mod scan;
 mod scan_under_writes;
+mod scripting;
 mod snapshots;
 #[path = "../support/mod.rs"]
 mod support;

@@ -16,7 +16,6 @@ fn peers() -> [String; 3] {
 #[ignore = "needs Redis 8.2 in REDIS_8_SERVER, and public RDB files in RDB_SAMPLES"]
 fn public_files_load_as_they_do_on_redis_or_are_refused_by_name() {
     let refusals = [
-        ("function", "it holds a library of functions"),
         ("hash_as_listpack_with_hfe", "the key 'listpack-hfe' holds a hash with per-field expiry"),
         ("hash_with_hfe", "the key 'hash-hfe' holds a hash with per-field expiry"),
         ("valkey_hash2_with_hfe", "the key 'hash2-hfe' holds a hash with per-field expiry"),
@@ -43,7 +42,7 @@ fn public_files_load_as_they_do_on_redis_or_are_refused_by_name() {
             loaded += 1;
         }
     }
-    assert!(loaded >= 30 && refused >= 7, "{loaded} loaded and {refused} were refused");
+    assert!(loaded >= 30 && refused >= 6, "{loaded} loaded and {refused} were refused");
 }
 
 #[test]

@@ -91,7 +91,8 @@ fn arities_flags_and_key_positions_are_those_of_redis() {
     let (ours, theirs) = (Embedded::start(""), redis_8());
     let (mut ours, mut theirs) = (ours.client(), theirs.client());
     let mut wrong = Vec::new();
-    for name in ours.call("COMMAND LIST").texts().into_iter().filter(|name| name != "clusterscan") {
+    let is_valkeys = |name: &str| ["clusterscan", "script|show"].contains(&name);
+    for name in ours.call("COMMAND LIST").texts().into_iter().filter(|name| !is_valkeys(name)) {
         let [our_row, their_row] = [&mut ours, &mut theirs].map(|client| {
             let reply = client.call(format!("COMMAND INFO {name}"));
             Value::Array(reply.items()[0].items()[..7].to_vec())

@@ -2,11 +2,7 @@
 
 use subtle::ConstantTimeEq;
 
-use super::{
-    client::label,
-    info::{REDIS_VERSION, mode},
-    prelude::*,
-};
+use super::{client::label, info::mode, prelude::*};
 use crate::{
     command::{Sequel, client::Replies},
     keyspace::{Conditions, DbIndex},
@@ -80,7 +76,7 @@ fn write_greeting(cx: &mut Context<'_>) {
     let (mode, id, reply) = (mode(cx), cx.client.presence.id, &mut *cx.reply);
     reply.map(7);
     reply.field("server").bulk("redis");
-    reply.field("version").bulk(REDIS_VERSION);
+    reply.field("version").bulk(crate::config::REDIS_VERSION);
     let version = reply.protocol.version();
     reply.field("proto").integer(version.into());
     reply.field("id").integer(id as i64);

@@ -8,6 +8,7 @@ mod connection;
 mod diagnostics;
 mod dump;
 mod expiry;
+mod function;
 mod generic;
 mod hash;
 mod info;
@@ -20,6 +21,7 @@ mod pubsub;
 mod random;
 mod replication;
 mod scan;
+mod script;
 mod set;
 mod sorted_set;
 mod string;
@@ -36,6 +38,7 @@ pub fn all() -> Vec<Command> {
         diagnostics::commands,
         dump::commands,
         expiry::commands,
+        function::commands,
         generic::commands,
         hash::commands,
         info::commands,
@@ -46,6 +49,7 @@ pub fn all() -> Vec<Command> {
         pubsub::commands,
         replication::commands,
         scan::commands,
+        script::commands,
         set::commands,
         sorted_set::commands,
         string::commands,

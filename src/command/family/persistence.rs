@@ -3,6 +3,7 @@
 use super::prelude::*;
 use crate::{
     command::{ShutdownOptions, Wait},
+    keyspace::Conditions,
     persistence::{Activity, FinalSave},
 };
 
@@ -79,6 +80,9 @@ fn shutdown(cx: &mut Context<'_>, args: Args<'_>) -> Result {
             }
             _ => return Err(Error::Syntax),
         }
+    }
+    if cx.db.conditions().contains(Conditions::BUSY) && options.save != Some(FinalSave::No) {
+        return Err(Error::Busy);
     }
     tracing::info!("Received SHUTDOWN, shutting down");
     cx.wait_for(Wait::Shutdown(options))

@@ -4,6 +4,7 @@ mod failover;
 mod membership;
 mod routing;
 mod scan;
+mod scripts;
 mod tools;
 
 use std::time::Duration;

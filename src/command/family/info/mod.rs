@@ -8,10 +8,7 @@ use std::{
 };
 
 use super::prelude::*;
-use crate::{command::TABLE, stats::resident_bytes};
-
-/// The version whose behaviour Keysweep has. Clients gate features on it.
-pub const REDIS_VERSION: &str = "7.2.4";
+use crate::{command::TABLE, config::REDIS_VERSION, stats::resident_bytes};
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
@@ -118,6 +115,12 @@ fn memory(cx: &Context<'_>, text: &mut Text) {
     if let Some(resident) = resident_bytes() {
         text.bytes("used_memory_rss", resident);
     }
+    let (scripts, functions) = (cx.engine.scripting.cache.report(), cx.db.functions());
+    text.bytes("used_memory_lua", scripts.lua_bytes);
+    text.field("used_memory_vm_functions", functions.lua_bytes());
+    text.field("number_of_cached_scripts", scripts.scripts);
+    text.field("number_of_functions", functions.function_count());
+    text.field("number_of_libraries", functions.library_count());
     text.bytes("maxmemory", cx.client.config.memory.limit);
     text.field("maxmemory_policy", cx.client.config.memory.policy.name());
 }
@@ -137,6 +140,7 @@ fn stats(cx: &Context<'_>, text: &mut Text) {
     text.field("sync_partial_err", syncs.partial_refused.load(Ordering::Relaxed));
     text.field("expired_keys", counters.expired_keys);
     text.field("evicted_keys", counters.evicted_keys);
+    text.field("evicted_scripts", cx.engine.scripting.cache.report().evicted);
     text.field("keyspace_hits", counters.hits);
     text.field("keyspace_misses", counters.misses);
     text.field("total_error_replies", stats.sum(|stats| &stats.error_replies));
