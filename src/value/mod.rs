@@ -1,5 +1,6 @@
 //! What a key can hold. Nothing here knows of keys, time or replies.
 
+pub mod bits;
 mod frozen;
 mod hash;
 mod list;

@@ -1,5 +1,7 @@
 //! The commands. Each family declares its rows beside its handlers.
 
+mod bitfield;
+mod bitmap;
 mod client;
 mod cluster;
 mod collection;
@@ -31,6 +33,8 @@ use super::row::Command;
 
 pub fn all() -> Vec<Command> {
     let families = [
+        bitfield::commands,
+        bitmap::commands,
         client::commands,
         cluster::commands,
         config::commands,

@@ -264,7 +264,7 @@ fn check_length(offset: usize, part: &[u8], max_bytes: usize) -> Result {
 }
 
 /// Pads with zeros up to `offset`, and returns the new length.
-fn write_at(text: &mut Vec<u8>, offset: usize, part: &[u8]) -> usize {
+pub fn write_at(text: &mut Vec<u8>, offset: usize, part: &[u8]) -> usize {
     /// A growing string gets this fraction of spare room, so that appending takes linear time.
     const SPARE_DIVISOR: usize = 8;
 
