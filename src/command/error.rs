@@ -2,7 +2,11 @@
 
 use std::borrow::Cow;
 
-use crate::{script::Failure, slot::Slot, value::WrongType};
+use crate::{
+    script::Failure,
+    slot::Slot,
+    value::{WrongType, hyperloglog},
+};
 
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
@@ -31,6 +35,10 @@ pub enum Error {
     Other(Cow<'static, str>),
     #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
     WrongType,
+    #[error("WRONGTYPE Key is not a valid HyperLogLog string value.")]
+    NotHyperLogLog,
+    #[error("INVALIDOBJ Corrupted HLL object detected")]
+    CorruptHyperLogLog,
     #[error("NOAUTH {0}")]
     NoAuth(&'static str),
     #[error("WRONGPASS invalid username-password pair or user is disabled.")]
@@ -117,6 +125,15 @@ fn describe_misuse(name: &str) -> String {
 impl From<WrongType> for Error {
     fn from(_: WrongType) -> Self {
         Self::WrongType
+    }
+}
+
+impl From<hyperloglog::Invalid> for Error {
+    fn from(invalid: hyperloglog::Invalid) -> Self {
+        match invalid {
+            hyperloglog::Invalid::Header => Self::NotHyperLogLog,
+            hyperloglog::Invalid::Registers => Self::CorruptHyperLogLog,
+        }
     }
 }
 

@@ -43,6 +43,8 @@ pub mod usage {
     pub const DELETE: Usage = Usage::RW.union(Usage::DELETE);
     pub const READ_UPDATE: Usage = UPDATE.union(Usage::ACCESS);
     pub const READ_DELETE: Usage = DELETE.union(Usage::ACCESS);
+    /// Reads the key, and may store the same data in another form.
+    pub const READ_REARRANGE: Usage = Usage::RW.union(Usage::ACCESS);
     pub const CREATE: Usage = Usage::OW.union(Usage::INSERT);
     pub const OVERWRITE: Usage = Usage::OW.union(Usage::UPDATE);
     pub const CHANNEL: Usage = Usage::NOT_KEY;

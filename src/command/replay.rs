@@ -109,7 +109,8 @@ impl Executor for Replay {
 fn resolve(args: Args<'_>) -> Result<&'static Command, String> {
     let is_replayed = |it: &&Command| {
         (it.flags.contains(Flags::WRITE) && it.name != "migrate")
-            || ["select", "multi", "exec", "ping", "publish", "spublish"].contains(&it.name)
+            || ["select", "multi", "exec", "ping", "pfcount", "publish", "spublish"]
+                .contains(&it.name)
     };
     let command = TABLE.resolve(args).ok().filter(is_replayed);
     let command = command.ok_or_else(|| {

@@ -3,6 +3,7 @@
 pub mod bits;
 mod frozen;
 mod hash;
+pub mod hyperloglog;
 mod list;
 mod member_table;
 mod pack;

@@ -10,6 +10,7 @@ mod cursor_journey;
 mod disk_faults;
 mod eviction;
 mod expiry;
+mod hyperloglog;
 mod log;
 mod metrics;
 mod peers;

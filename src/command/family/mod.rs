@@ -13,6 +13,7 @@ mod expiry;
 mod function;
 mod generic;
 mod hash;
+mod hyperloglog;
 mod info;
 mod introspection;
 mod list;
@@ -45,6 +46,7 @@ pub fn all() -> Vec<Command> {
         function::commands,
         generic::commands,
         hash::commands,
+        hyperloglog::commands,
         info::commands,
         introspection::commands,
         list::commands,
