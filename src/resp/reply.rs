@@ -116,10 +116,14 @@ impl Reply {
     }
 
     pub fn double(&mut self, value: f64) {
-        let text = format_double(value);
+        self.double_text(format_double(value));
+    }
+
+    /// A double that is already printed.
+    pub fn double_text(&mut self, text: impl AsRef<[u8]>) {
         match self.protocol {
             Protocol::Resp2 => self.bulk(text),
-            Protocol::Resp3 => self.line(b',', &text),
+            Protocol::Resp3 => self.line(b',', text.as_ref()),
         }
     }
 

@@ -2,6 +2,7 @@
 
 pub mod bits;
 mod frozen;
+pub mod geo;
 mod hash;
 pub mod hyperloglog;
 mod list;

@@ -76,10 +76,14 @@ fn getkeys(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     if !command.accepts(args) {
         return Err(Error::other("Invalid number of arguments specified for command"));
     }
-    if command.key_specs.iter().any(|spec| spec.keys(args).next().is_none()) {
+    let keys: Vec<_> = command.key_specs.iter().flat_map(|spec| spec.keys(args)).collect();
+    // A keyword that introduces a key may be optional, as STORE is.
+    let mut required =
+        command.key_specs.iter().filter(|it| !matches!(it.extent, Extent::Found(..)));
+    if keys.is_empty() || required.any(|spec| spec.keys(args).next().is_none()) {
         return Err(Error::other("Invalid arguments specified for command"));
     }
-    cx.reply.bulks(command.key_specs.iter().flat_map(|spec| spec.keys(args)).collect::<Vec<_>>());
+    cx.reply.bulks(keys);
     Ok(())
 }
 

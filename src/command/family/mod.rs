@@ -12,6 +12,7 @@ mod dump;
 mod expiry;
 mod function;
 mod generic;
+mod geo;
 mod hash;
 mod hyperloglog;
 mod info;
@@ -45,6 +46,7 @@ pub fn all() -> Vec<Command> {
         expiry::commands,
         function::commands,
         generic::commands,
+        geo::commands,
         hash::commands,
         hyperloglog::commands,
         info::commands,

@@ -5,6 +5,7 @@ mod combine;
 mod pop;
 mod range;
 
+pub use add::zadd;
 use combine::Operation::{Difference, Intersection, Union};
 use range::By;
 
