@@ -20,6 +20,7 @@ mod scan;
 mod scan_under_writes;
 mod scripting;
 mod snapshots;
+mod sort;
 #[path = "../support/mod.rs"]
 mod support;
 mod transcripts;

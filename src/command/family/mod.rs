@@ -27,6 +27,7 @@ mod replication;
 mod scan;
 mod script;
 mod set;
+mod sort;
 mod sorted_set;
 mod string;
 mod transaction;
@@ -59,6 +60,7 @@ pub fn all() -> Vec<Command> {
         scan::commands,
         script::commands,
         set::commands,
+        sort::commands,
         sorted_set::commands,
         string::commands,
         transaction::commands,

@@ -13,6 +13,8 @@ fn a_node_serves_its_own_slots_and_redirects_the_rest() {
     let [first, second] = [0, 1].map(|index| cluster[index].process.port);
     let (mut client, mut replica) = (cluster[0].client(), cluster[2].client());
     let moved = format!("-MOVED 15495 127.0.0.1:{second}");
+    let denied = "-ERR GET option of SORT denied in Cluster mode when keys formed by the pattern \
+                  may be in different slots.";
     let script = [
         ("CLUSTER KEYSLOT x{b}y", "3300"),
         ("MSET {b}1 v {b}2 v", "OK"),
@@ -21,6 +23,9 @@ fn a_node_serves_its_own_slots_and_redirects_the_rest() {
         ("SELECT 1", "-ERR SELECT is not allowed in cluster mode"),
         ("REPLICAOF NO ONE", "-ERR REPLICAOF not allowed in cluster mode."),
         ("CLUSTER COUNTKEYSINSLOT 3300", "2"),
+        ("SORT {b}list BY {b}* GET # GET {b}*->f", "[]"),
+        ("SORT a BY {a}*", &moved),
+        ("SORT {b}list GET *{b}", denied),
         ("CLUSTER ADDSLOTS 9000", "-ERR Slot 9000 is already busy"),
         ("MULTI", "OK"),
         ("GET a", &moved),
