@@ -17,6 +17,7 @@ mod hash;
 mod hyperloglog;
 mod info;
 mod introspection;
+mod lcs;
 mod list;
 mod migrate;
 mod persistence;
@@ -52,6 +53,7 @@ pub fn all() -> Vec<Command> {
         hyperloglog::commands,
         info::commands,
         introspection::commands,
+        lcs::commands,
         list::commands,
         migrate::commands,
         persistence::commands,
