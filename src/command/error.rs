@@ -47,6 +47,10 @@ pub enum Error {
     NoProtocol,
     #[error("BUSYKEY Target key name already exists.")]
     BusyKey,
+    #[error("BUSYGROUP Consumer Group name already exists")]
+    BusyGroup,
+    #[error("NOGROUP {0}")]
+    NoGroup(String),
     #[error("OOM command not allowed when used memory > 'maxmemory'.")]
     OutOfMemory,
     #[error(

@@ -16,7 +16,7 @@ use crate::{
     clock::Timestamp,
     dict::{Place, Vacancy},
     rdb::Heat,
-    value::{Collection, MAX_INLINE_BYTES, Value, ValueRef, WrongType},
+    value::{Collection, MAX_INLINE_BYTES, Stream, Value, ValueRef, WrongType},
 };
 
 /// The result of an edit, and whether the edit changed anything.
@@ -170,7 +170,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
 
     /// Stores a command's result, with no deadline. An empty one deletes the key.
     pub fn set_collection(self, collection: impl Collection) {
-        if collection.entry_count() == 0 {
+        if collection.is_spent() {
             self.remove();
         } else {
             self.hold(collection.into_value(), None);
@@ -228,7 +228,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         Ok(result)
     }
 
-    /// Edits the collection, if the key exists. One that ends up empty is deleted.
+    /// Edits the collection, if the key exists. One that ends up spent is deleted.
     pub fn update<C: Collection, R>(
         mut self,
         change: impl FnOnce(&mut C) -> Outcome<R>,
@@ -236,16 +236,34 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         if !self.exists() {
             return Ok(None);
         }
-        let edited = self
-            .update_handle(|value| C::within_mut(value).map(|it| (change(it), it.entry_count())));
-        let (outcome, entries_left) = edited.flatten().ok_or(WrongType)?;
+        let edited =
+            self.update_handle(|value| C::within_mut(value).map(|it| (change(it), it.is_spent())));
+        let (outcome, is_spent) = edited.flatten().ok_or(WrongType)?;
         if outcome.changed {
             self.announce(self.event);
         }
-        if entries_left == 0 {
+        if is_spent {
             self.remove();
         } else if outcome.changed {
             self.shard.changed(self.db, self.key, None);
+        }
+        Ok(Some(outcome.result))
+    }
+
+    /// Like [`Self::update`], for a change to a stream that leaves its entries alone. As in Redis,
+    /// those who watch the key or wait for it are not told.
+    pub fn amend<R>(
+        mut self,
+        change: impl FnOnce(&mut Stream) -> Outcome<R>,
+    ) -> Result<Option<R>, WrongType> {
+        if !self.exists() {
+            return Ok(None);
+        }
+        let edited = self.update_handle(|value| Stream::within_mut(value).map(change));
+        let outcome = edited.flatten().ok_or(WrongType)?;
+        if outcome.changed {
+            self.shard.amended(self.db);
+            self.announce(self.event);
         }
         Ok(Some(outcome.result))
     }

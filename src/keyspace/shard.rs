@@ -218,6 +218,12 @@ impl Shard {
         self.tidy_after_change(db, key, former);
     }
 
+    /// Follows a change that concerns nobody who watches or waits.
+    pub(super) fn amended(&mut self, db: DbIndex) {
+        self.counters.changes += 1;
+        self.publish_growth(db, UNPUBLISHED_BYTES);
+    }
+
     pub(super) fn expire(&mut self, db: DbIndex, key: Key<'_>, place: Place) {
         self.discard(db, key, place);
         self.counters.expired_keys += 1;

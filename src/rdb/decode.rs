@@ -8,6 +8,7 @@ use super::{
     input::Input,
     kind,
     packed::{self, Items},
+    stream,
 };
 use crate::value::{Collection, End, Hash, List, Rules, Set, SortedSet, Value};
 
@@ -35,8 +36,10 @@ pub fn collection(input: &mut Input<impl Read>, kind: u8, rules: &Rules) -> Resu
         kind::HASH_LISTPACK => filled(|hash| decoder.packed_hash(hash, packed::listpack)),
         kind::ZSET_ZIPLIST => filled(|set| decoder.packed_sorted_set(set, packed::ziplist)),
         kind::ZSET_LISTPACK => filled(|set| decoder.packed_sorted_set(set, packed::listpack)),
+        kind::STREAM | kind::STREAM_WITH_COUNTS | kind::STREAM_WITH_ACTIVITY => {
+            Ok(Some(stream::read(input, kind)?.into_value()))
+        }
         6 | 7 => Err(Unsupported(format!("data of the module type {}", module_name(input)?))),
-        15 | 19 | 21 => Err(Unsupported("a stream".to_owned())),
         // Redis has four layouts for these. Valkey has one, under the first of those numbers.
         22..=25 => Err(Unsupported("a hash with per-field expiry".to_owned())),
         _ => Err(Unsupported(format!("a value of the unknown type {kind}"))),

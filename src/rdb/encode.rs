@@ -1,9 +1,9 @@
-//! Writing. Every collection is written as a count and its entries, which any reader takes.
+//! Writing. Every collection but a stream is a count and its entries, which any reader takes.
 
-use super::{Heat, Metadata, VERSION, kind, opcode};
+use super::{Heat, Metadata, VERSION, kind, opcode, stream};
 use crate::{
     number::parse_integer,
-    value::{End, Frozen, List, Value, ValueRef, decode_score},
+    value::{End, Frozen, List, Stream, Value, ValueRef, decode_score},
 };
 
 /// Where encoded bytes go. One that can fail keeps its error for later.
@@ -68,6 +68,7 @@ pub trait Encode: Sink + Sized {
             Frozen::Hash(hash) => {
                 put_hash(self, name, hash.len(), hash.iter().map(|it| (it.name, it.value)));
             }
+            Frozen::Stream(stream) => put_stream(self, name, stream),
         }
     }
 
@@ -107,6 +108,7 @@ pub(super) fn put_value(out: &mut impl Sink, name: Name<'_>, value: ValueRef<'_>
         ValueRef::Held(Value::Set(set)) => put_set(out, name, set.len(), set.iter()),
         ValueRef::Held(Value::SortedSet(set)) => put_sorted_set(out, name, set.len(), set.iter()),
         ValueRef::Held(Value::Hash(hash)) => put_hash(out, name, hash.len(), hash.iter()),
+        ValueRef::Held(Value::Stream(stream)) => put_stream(out, name, stream),
     }
 }
 
@@ -167,24 +169,34 @@ fn put_hash<'a>(
     }
 }
 
+fn put_stream(out: &mut impl Sink, name: Name<'_>, stream: &Stream) {
+    put_kind(out, kind::STREAM_WITH_COUNTS, name);
+    stream::put(out, stream);
+}
+
 #[inline]
-fn put_len(out: &mut impl Sink, len: usize) {
-    if len < 1 << 6 {
-        out.put(&[len as u8]);
-    } else if len < 1 << 14 {
-        out.put(&(len as u16 | 0x4000).to_be_bytes());
-    } else if let Ok(len) = u32::try_from(len) {
+pub(super) fn put_len(out: &mut impl Sink, len: usize) {
+    put_number(out, len as u64);
+}
+
+#[inline]
+pub(super) fn put_number(out: &mut impl Sink, number: u64) {
+    if number < 1 << 6 {
+        out.put(&[number as u8]);
+    } else if number < 1 << 14 {
+        out.put(&(number as u16 | 0x4000).to_be_bytes());
+    } else if let Ok(number) = u32::try_from(number) {
         out.put(&[0x80]);
-        out.put(&len.to_be_bytes());
+        out.put(&number.to_be_bytes());
     } else {
         out.put(&[0x81]);
-        out.put(&(len as u64).to_be_bytes());
+        out.put(&number.to_be_bytes());
     }
 }
 
 /// A string that spells a small integer is written as that integer.
 #[inline]
-fn put_string(out: &mut impl Sink, text: &[u8]) {
+pub(super) fn put_string(out: &mut impl Sink, text: &[u8]) {
     const MAX_INTEGER_CHARS: usize = "-2147483648".len();
     let integer = (text.len() <= MAX_INTEGER_CHARS).then(|| parse_integer(text)).flatten();
     let Some(integer) = integer.and_then(|integer| i32::try_from(integer).ok()) else {

@@ -8,6 +8,7 @@ mod lzf;
 mod packed;
 mod payload;
 mod reader;
+mod stream;
 #[cfg(test)]
 mod tests;
 
@@ -41,10 +42,13 @@ mod kind {
     pub const ZSET_ZIPLIST: u8 = 12;
     pub const HASH_ZIPLIST: u8 = 13;
     pub const LIST_OF_ZIPLISTS: u8 = 14;
+    pub const STREAM: u8 = 15;
     pub const HASH_LISTPACK: u8 = 16;
     pub const ZSET_LISTPACK: u8 = 17;
     pub const LIST_OF_LISTPACKS: u8 = 18;
+    pub const STREAM_WITH_COUNTS: u8 = 19;
     pub const SET_LISTPACK: u8 = 20;
+    pub const STREAM_WITH_ACTIVITY: u8 = 21;
 }
 
 /// The byte before anything else.

@@ -2,7 +2,7 @@
 //!
 //! Each function gives the items in order, or `None` if the bytes are not such a layout.
 
-use crate::value::Name;
+use crate::{number::parse_integer, value::Name};
 
 pub type Items<'a> = Vec<Name<'a>>;
 
@@ -134,4 +134,67 @@ fn listpack_item<'a>(bytes: &mut Bytes<'a>) -> Option<Name<'a>> {
         _ => return None,
     };
     bytes.string(len)
+}
+
+/// Writes what [`listpack`] reads. A stream has no plainer layout.
+pub struct Listpack {
+    bytes: Vec<u8>,
+    len: usize,
+}
+
+impl Default for Listpack {
+    fn default() -> Self {
+        const HEADER_BYTES: usize = 6;
+        Self { bytes: vec![0; HEADER_BYTES], len: 0 }
+    }
+}
+
+impl Listpack {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn integer(&mut self, integer: i64) {
+        let bytes = integer.to_le_bytes();
+        match integer {
+            0..0x80 => self.item(&[], &bytes[..1]),
+            -0x1000..0x1000 => self.item(&[0xC0 | bytes[1] & 0x1F], &bytes[..1]),
+            -0x8000..0x8000 => self.item(&[0xF1], &bytes[..2]),
+            -0x80_0000..0x80_0000 => self.item(&[0xF2], &bytes[..3]),
+            -0x8000_0000..0x8000_0000 => self.item(&[0xF3], &bytes[..4]),
+            _ => self.item(&[0xF4], &bytes),
+        }
+    }
+
+    pub fn string(&mut self, text: &[u8]) {
+        let [a, b, c, d] = (text.len() as u32).to_le_bytes();
+        match (parse_integer(text), text.len()) {
+            (Some(integer), _) => self.integer(integer),
+            (None, ..0x40) => self.item(&[0x80 | a], text),
+            (None, ..0x1000) => self.item(&[0xE0 | b, a], text),
+            (None, _) => self.item(&[0xF0, a, b, c, d], text),
+        }
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        self.bytes.push(END);
+        let (size, count) = (self.bytes.len() as u32, self.len.min(UNCOUNTED) as u16);
+        self.bytes[..4].copy_from_slice(&size.to_le_bytes());
+        self.bytes[4..6].copy_from_slice(&count.to_le_bytes());
+        self.bytes
+    }
+
+    fn item(&mut self, header: &[u8], body: &[u8]) {
+        self.bytes.extend_from_slice(header);
+        self.bytes.extend_from_slice(body);
+        let size = header.len() + body.len();
+        // Redis works out this width from the size, and takes a byte more just below each bound.
+        // Valkey 9 does not, and neither reads the other's. We write Redis's version of the format.
+        let width = if size < 0x80 { 1 } else { ((size + 1).ilog2() / 7 + 1).min(5) };
+        for place in (0..width).rev() {
+            let is_first = place + 1 == width;
+            self.bytes.push((size >> (7 * place)) as u8 & 0x7F | if is_first { 0 } else { 0x80 });
+        }
+        self.len += 1;
+    }
 }

@@ -2,9 +2,12 @@ use fastrand::Rng;
 
 use super::{payload::checksum, *};
 use crate::{
-    config::Config,
+    config::{Config, NodeLimit},
     position::Seed,
-    value::{Rules, ValueRef},
+    value::{
+        Collection, Rules, Stream, ValueRef,
+        stream::{Delivery, Group, Id, Keep, Precision},
+    },
 };
 
 fn rules() -> Rules {
@@ -61,7 +64,7 @@ fn what_cannot_be_held_is_refused_and_named() {
         (b"\x00\x81\x7F\xFF\xFF\xFF\xFF\xFF\xFF\xFF", bad),
         (b"\x00\xC3\x02\x81\x7F\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00a", bad),
         (b"\x00\x01ab", bad),
-        (b"\x15", "a stream"),
+        (b"\x15", bad),
         (b"\x18", "per-field expiry"),
         (b"\x07\x81\x45\xE2\x52\x38\xDF\x91\x2C\x03", "module type ReJSON-RL"),
     ];
@@ -70,17 +73,65 @@ fn what_cannot_be_held_is_refused_and_named() {
     }
 }
 
+fn mangled(body: &[u8], rng: &mut Rng) -> Vec<u8> {
+    let mut body = body.to_vec();
+    for _ in 0..rng.usize(1..4) {
+        let at = rng.usize(..body.len());
+        body[at] = [rng.u8(..), rng.u8(..22), body[at].wrapping_add(1)][rng.usize(..3)];
+    }
+    body
+}
+
 #[test]
 fn a_mangled_value_is_refused_or_reads_as_a_sound_one() {
     let (mut rng, mut accepted) = (Rng::with_seed(1), 0);
     for _ in 0..100_000 {
-        let mut body = LAYOUTS[rng.usize(..LAYOUTS.len())].0.to_vec();
-        for _ in 0..rng.usize(1..4) {
-            let at = rng.usize(..body.len());
-            body[at] = [rng.u8(..), rng.u8(..22), body[at].wrapping_add(1)][rng.usize(..3)];
-        }
+        let body = mangled(LAYOUTS[rng.usize(..LAYOUTS.len())].0, &mut rng);
         if let Ok(written) = plain(&body) {
             assert_eq!(plain(&written), Ok(written));
+            accepted += 1;
+        }
+    }
+    assert!(accepted > 1000);
+}
+
+/// Adds entries, has a group read some, and deletes others.
+fn work_on(stream: &mut Stream) {
+    for name in [b"f", b"f", b"g", b"f", b"f"] {
+        let Some(id) = stream.entries.history.last_id.next() else { break };
+        stream.entries.push(id, [&name[..], b"-7"].into_iter(), NodeLimit { entries: 3, bytes: 0 });
+    }
+    stream.add_group(b"g", Group::default());
+    stream.edit_group(b"g", |group, entries| {
+        for (entry, name) in entries.range(group.progress.last_id.onward()).zip([b"a", b"b", b"a"])
+        {
+            group.progress.advance(entry.id, entries);
+            group.add_consumer(name, Timestamp(5));
+            group.assign(entry.id, name, Delivery { time: Timestamp(9), count: 1 });
+        }
+        assert!(group.progress.entries_read.is_none_or(|read| read >= 0));
+        group.acknowledge(Id::new(0, 7));
+    });
+    stream.entries.trim(Keep::Newest(6), Precision::Exact);
+    stream.entries.remove(Id::new(0, 2));
+    assert!(stream.entries.range(Id::ALL).map(|it| it.id).is_sorted_by(|a, b| a < b));
+    assert_eq!(stream.entries.range_back(Id::ALL).count(), stream.len());
+}
+
+#[test]
+fn a_mangled_stream_is_refused_or_can_be_worked_on() {
+    let (mut rng, mut accepted, mut stream) = (Rng::with_seed(2), 0, Stream::default());
+    work_on(&mut stream);
+    let payload = dump(ValueRef::Held(&stream.into_value()));
+    let body = &payload[..payload.len() - 10];
+    assert_eq!(plain(body).as_deref(), Ok(body));
+    for _ in 0..50_000 {
+        if let Ok(mut value) = restore(&sealed(&mangled(body, &mut rng)), &rules())
+            && let Some(stream) = Stream::within_mut(&mut value)
+        {
+            work_on(stream);
+            let payload = dump(ValueRef::Held(&value));
+            assert_eq!(dump(ValueRef::Held(&restore(&payload, &rules()).unwrap())), payload);
             accepted += 1;
         }
     }

@@ -76,7 +76,7 @@ impl MemberWalk {
             Value::SortedSet(set) => {
                 set.iter().for_each(|(name, score)| add_compact(name, &score.to_le_bytes()))
             }
-            Value::String(_) | Value::List(_) => return Err(WrongType),
+            Value::String(_) | Value::List(_) | Value::Stream(_) => return Err(WrongType),
         }
         Ok(Continue(()))
     }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Hash, List, MemberTable, Set, Value};
+use super::{Hash, List, MemberTable, Set, Stream, Value};
 
 /// A value as it was at one moment. It shares its memory with the live value.
 pub enum Frozen {
@@ -12,6 +12,7 @@ pub enum Frozen {
     /// Its values are for [`super::decode_score`].
     SortedSet(MemberTable),
     Hash(MemberTable),
+    Stream(Box<Stream>),
 }
 
 impl Value {
@@ -23,6 +24,7 @@ impl Value {
             Self::Set(Set::Table(table)) => Frozen::Set(table.share()),
             Self::SortedSet(set) => Frozen::SortedSet(set.table()?.share()),
             Self::Hash(Hash::Table(table)) => Frozen::Hash(table.share()),
+            Self::Stream(stream) => Frozen::Stream(stream.clone()),
             Self::Set(_) | Self::Hash(_) => return None,
         })
     }

@@ -11,6 +11,7 @@ mod pack;
 mod sample;
 mod set;
 mod sorted_set;
+pub mod stream;
 #[cfg(test)]
 mod tests;
 
@@ -23,6 +24,7 @@ pub use member_table::MemberTable;
 pub use sample::Sample;
 pub use set::{Name, Set};
 pub use sorted_set::{Order, SortedSet, decode_score};
+pub use stream::Stream;
 
 use crate::{
     boxed::allocated, config::CompactLimits, dict::HeapSize, number::parse_integer, position::Seed,
@@ -44,7 +46,6 @@ pub enum Type {
     Set,
     SortedSet,
     Hash,
-    /// No key has this type, but a scan may ask for it.
     Stream,
 }
 
@@ -76,6 +77,7 @@ pub enum Value {
     Set(Set),
     SortedSet(SortedSet),
     Hash(Hash),
+    Stream(Box<Stream>),
 }
 
 impl HeapSize for Value {
@@ -86,6 +88,7 @@ impl HeapSize for Value {
             Self::Set(set) => set.heap_size(),
             Self::SortedSet(sorted_set) => sorted_set.heap_size(),
             Self::Hash(hash) => hash.heap_size(),
+            Self::Stream(stream) => size_of::<Stream>() + stream.heap_size(),
         }
     }
 }
@@ -106,6 +109,7 @@ impl<'a> ValueRef<'a> {
             Self::Held(Value::Set(_)) => Type::Set,
             Self::Held(Value::SortedSet(_)) => Type::SortedSet,
             Self::Held(Value::Hash(_)) => Type::Hash,
+            Self::Held(Value::Stream(_)) => Type::Stream,
         }
     }
 
@@ -122,6 +126,7 @@ impl<'a> ValueRef<'a> {
             Self::Held(Value::Set(Set::Table(_)) | Value::Hash(Hash::Table(_))) => "hashtable",
             Self::Held(Value::SortedSet(sorted_set)) if sorted_set.table().is_some() => "skiplist",
             Self::Held(Value::Set(_) | Value::Hash(_) | Value::SortedSet(_)) => "listpack",
+            Self::Held(Value::Stream(_)) => "stream",
         }
     }
 
@@ -148,12 +153,14 @@ impl<'a> ValueRef<'a> {
     }
 }
 
-/// A value whose key exists only while it has an entry.
+/// A value that has entries.
 pub trait Collection: Default {
     fn within(value: &Value) -> Option<&Self>;
     fn within_mut(value: &mut Value) -> Option<&mut Self>;
     fn into_value(self) -> Value;
     fn entry_count(&self) -> usize;
+    /// Whether its key is to go. Only a stream outlives its last entry.
+    fn is_spent(&self) -> bool;
 }
 
 macro_rules! collection {
@@ -174,8 +181,12 @@ macro_rules! collection {
             fn entry_count(&self) -> usize {
                 self.len()
             }
+
+            fn is_spent(&self) -> bool {
+                self.len() == 0 && Type::$name != Type::Stream
+            }
         }
     )*};
 }
 
-collection!(List, Set, SortedSet, Hash);
+collection!(List, Set, SortedSet, Hash, Stream);

@@ -135,6 +135,8 @@ impl<'a> Iterator for Items<'a> {
     }
 }
 
+impl ExactSizeIterator for Items<'_> {}
+
 impl<'a> Items<'a> {
     /// From the last item to the first.
     pub fn reversed(self) -> impl Iterator<Item = &'a [u8]> {

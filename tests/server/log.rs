@@ -197,8 +197,8 @@ fn other_faults_in_the_folder_stop_start_up() {
     let cases = [
         (
             "1.incr.aof",
-            Some(commands(&["SET a 1", "XADD s * f v"])),
-            "offset 27: 'XADD' is not a write",
+            Some(commands(&["SET a 1", "HEXPIRE h 9 FIELDS 1 f"])),
+            "offset 27: 'HEXPIRE' is not a write",
         ),
         (
             "1.incr.aof",

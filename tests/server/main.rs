@@ -21,6 +21,7 @@ mod scan_under_writes;
 mod scripting;
 mod snapshots;
 mod sort;
+mod streams;
 #[path = "../support/mod.rs"]
 mod support;
 mod transcripts;

@@ -19,8 +19,6 @@ fn public_files_load_as_they_do_on_redis_or_are_refused_by_name() {
         ("hash_as_listpack_with_hfe", "the key 'listpack-hfe' holds a hash with per-field expiry"),
         ("hash_with_hfe", "the key 'hash-hfe' holds a hash with per-field expiry"),
         ("valkey_hash2_with_hfe", "the key 'hash2-hfe' holds a hash with per-field expiry"),
-        ("stream_", "' holds a stream"),
-        ("issue27", "' holds a stream"),
     ];
     let paths = fs::read_dir(path_from("RDB_SAMPLES")).unwrap().map(|entry| entry.unwrap().path());
     let (mut loaded, mut refused) = (0, 0);
@@ -42,7 +40,7 @@ fn public_files_load_as_they_do_on_redis_or_are_refused_by_name() {
             loaded += 1;
         }
     }
-    assert!(loaded >= 30 && refused >= 6, "{loaded} loaded and {refused} were refused");
+    assert!(loaded >= 34 && refused >= 3, "{loaded} loaded and {refused} were refused");
 }
 
 #[test]
@@ -150,19 +148,20 @@ fn a_peer_is_followed_and_then_follows_in_turn() {
 }
 
 #[test]
-#[ignore = "needs redis-server"]
+#[ignore = "needs Redis 8.2 in REDIS_8_SERVER"]
 fn a_write_that_cannot_be_applied_takes_the_link_down_and_loses_nothing() {
-    let theirs = Process::start("redis-server", "--save '' --repl-diskless-sync-delay 0");
+    let theirs =
+        Process::start(&path_from("REDIS_8_SERVER"), "--save '' --repl-diskless-sync-delay 0");
     let ours = Embedded::start(&format!("--replicaof 127.0.0.1 {}", theirs.port));
     let (mut primary, mut replica) = (theirs.client(), ours.client());
     primary.check("SET k 1", "OK");
     replica.catch_up_with(&mut primary);
-    primary.load(["XADD events * f v", "SET k 2"].map(String::from));
+    primary.load(["HSETEX cart EX 9000 FIELDS 1 f v", "SET k 2"].map(String::from));
     wait_until("it is refused", || {
-        replica.info("master_link_error").contains("the key 'events' holds a stream")
+        replica.info("master_link_error").contains("the key 'cart' holds a hash with per-field")
     });
     replica.check("GET k", r#""1""#);
-    primary.check("DEL events", "1");
+    primary.check("DEL cart", "1");
     replica.catch_up_with(&mut primary);
     replica.check("GET k", r#""2""#);
 }

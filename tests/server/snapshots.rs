@@ -162,7 +162,7 @@ fn a_file_that_cannot_be_loaded_stops_start_up_and_is_left_alone() {
         (&sound[..sound.len() - 20], "", "ends too soon".into()),
         (&[], "", "offset 0: ".into()),
         (&sound, "--databases 4", "it uses database 9".into()),
-        (b"REDIS0011\xFE\0\x15\x06events", "", "the key 'events' holds a stream".into()),
+        (b"REDIS0011\xFE\0\x18\x04cart", "", "the key 'cart' holds a hash with per-field".into()),
     ];
     for (bytes, settings, problem) in cases {
         fs::write(&path, bytes).unwrap();

@@ -18,7 +18,7 @@ use std::{
 };
 
 pub use client::{Client, encode};
-pub use data::{assert_same_data, contents, write_at_random};
+pub use data::{assert_same_data, contents, describe_stream, write_at_random};
 pub use embedded::{Embedded, metric};
 pub use process::{Process, free_port, path_from, run};
 pub use proxy::Proxy;

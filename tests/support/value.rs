@@ -84,6 +84,13 @@ impl Value {
         self.items().iter().map(Self::text).collect()
     }
 
+    /// The value that follows `name` in a map, or in the array that stands for one.
+    #[track_caller]
+    pub fn field(&self, name: &str) -> &Self {
+        let pair = self.items().chunks(2).find(|pair| pair[0].bytes() == name.as_bytes());
+        &pair.unwrap_or_else(|| panic!("no {name} in {self}"))[1]
+    }
+
     pub fn sorted(mut self) -> Self {
         if let Self::Array(items) | Self::Set(items) = &mut self {
             items.sort();

@@ -30,6 +30,7 @@ mod script;
 mod set;
 mod sort;
 mod sorted_set;
+mod stream;
 mod string;
 mod transaction;
 
@@ -64,6 +65,7 @@ pub fn all() -> Vec<Command> {
         set::commands,
         sort::commands,
         sorted_set::commands,
+        stream::commands,
         string::commands,
         transaction::commands,
     ];
