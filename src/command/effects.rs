@@ -30,9 +30,10 @@ pub fn text(cx: &mut Context<'_>, args: Args<'_>) {
     });
 }
 
-/// SET with no options needs no second lookup.
+/// SET needs no second lookup if it has no options, or only keeps the deadline.
 pub fn set(cx: &mut Context<'_>, args: Args<'_>) {
-    if args.len() == 3 { verbatim(cx, args) } else { string(cx, args) }
+    let is_plain = args.skip(3).iter().all(|option| option.eq_ignore_ascii_case(b"KEEPTTL"));
+    if is_plain { verbatim(cx, args) } else { string(cx, args) }
 }
 
 pub fn deadline(cx: &mut Context<'_>, args: Args<'_>) {

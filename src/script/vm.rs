@@ -1,6 +1,9 @@
 //! A Lua state with its sandbox, and running code in it.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering},
+};
 
 use mlua::{
     Function, HookTriggers, IntoLuaMulti, Lua, LuaOptions, RegistryKey, StdLib, Table, Value,
@@ -39,6 +42,8 @@ pub struct Vm {
     start_program: Function,
     start_library: Function,
     state: Mutex<State>,
+    /// What the last full collection left.
+    alive_bytes: AtomicUsize,
 }
 
 /// A script or a function, ready to run.
@@ -79,8 +84,8 @@ impl Vm {
         lua.set_global_hook(triggers, |_, _| run::poll().map(|()| VmState::Continue))?;
         let starter = if purpose == Purpose::Scripts { "script" } else { "callback" };
         let (start_program, start_library) = (starters.get(starter)?, starters.get("library")?);
-        lua.gc_collect()?;
-        Ok(Self { lua, globals, start_program, start_library, state: Mutex::default() })
+        let (state, alive_bytes) = Default::default();
+        Ok(Self { lua, globals, start_program, start_library, state, alive_bytes })
     }
 
     pub fn used_memory(&self) -> usize {
@@ -107,14 +112,17 @@ impl Vm {
         Program { vm: self.clone(), function }
     }
 
-    /// Lua 5.1 fails an allocation without collecting first. So work that leaves memory more than half
-    /// full is cleared up after.
+    /// Lua collects only while it runs, and fails an allocation without collecting first. So garbage
+    /// is cleared after the work, once it is half of what was alive or of the room that was left.
     fn within<R>(&self, limit: usize, work: impl FnOnce() -> mlua::Result<R>) -> mlua::Result<R> {
         self.lua.set_memory_limit(limit)?;
         let result = work();
-        if limit > 0 && self.lua.used_memory() > limit / 2 {
+        let alive = self.alive_bytes.load(Ordering::Relaxed);
+        let room = if limit == 0 { usize::MAX } else { limit.saturating_sub(alive) };
+        if self.lua.used_memory() > alive + alive.min(room) / 2 {
             self.lua.set_memory_limit(0)?;
             self.lua.gc_collect()?;
+            self.alive_bytes.store(self.lua.used_memory(), Ordering::Relaxed);
         }
         result
     }
