@@ -8,7 +8,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use crossbeam::utils::CachePadded;
@@ -134,6 +134,15 @@ impl Latency {
         }
     }
 
+    /// The upper bound of the bucket that holds that share of the calls, in microseconds.
+    pub fn percentile(&self, percent: f64) -> u64 {
+        let below = self
+            .cumulative
+            .iter()
+            .filter(|&&calls| (calls as f64) < self.calls() as f64 * percent / 100.0);
+        BUCKET_MICROS[below.count().min(BUCKET_MICROS.len() - 1)]
+    }
+
     pub fn calls(&self) -> u64 {
         self.cumulative[BUCKET_MICROS.len()]
     }
@@ -192,6 +201,38 @@ impl Stats {
     pub fn latency(&self, command: usize) -> Latency {
         Latency::sum(self.loops.iter().map(|stats| &stats.commands[command].latency))
     }
+}
+
+/// What INFO remembers between calls.
+#[derive(Default)]
+pub struct Gauges {
+    /// By name, its counters as of the last CONFIG RESETSTAT.
+    pub at_reset: BTreeMap<String, u64>,
+    pub peak_memory: usize,
+    /// Commands, bytes read and bytes written, in each second.
+    pub rates: [f64; 3],
+    last_sample: Option<(Instant, [u64; 3])>,
+}
+
+impl Gauges {
+    pub fn sample(&mut self, totals: [u64; 3], memory: usize) {
+        self.peak_memory = self.peak_memory.max(memory);
+        if let Some((then, earlier)) = self.last_sample.replace((Instant::now(), totals)) {
+            self.rates = [0, 1, 2]
+                .map(|it| (totals[it] - earlier[it]) as f64 / then.elapsed().as_secs_f64());
+        }
+    }
+}
+
+/// The seconds that the process has run for itself and in the kernel, where the system tells.
+pub fn cpu_seconds() -> Option<[f64; 2]> {
+    let line = std::fs::read_to_string("/proc/self/stat").ok()?;
+    let mut ticks =
+        line.rsplit_once(") ")?.1.split(' ').skip(11).map(|field| field.parse::<f64>().ok());
+    Some(
+        [ticks.next()??, ticks.next()??]
+            .map(|ticks| ticks / rustix::param::clock_ticks_per_second() as f64),
+    )
 }
 
 /// The process's memory that is in RAM, in bytes, where the system tells.

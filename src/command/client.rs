@@ -36,6 +36,8 @@ pub struct Client {
     pub(super) is_out_of_memory: bool,
     /// For its last write.
     pub receipt: Receipt,
+    /// How much of the log its replies have waited for.
+    pub settled: u64,
     /// The last command that ran and failed, and why.
     pub(super) last_failure: Option<(&'static str, Error)>,
     pub(super) handshake: Handshake,
@@ -89,6 +91,7 @@ impl Client {
             effects: Effects::default(),
             is_out_of_memory: false,
             receipt: Receipt::default(),
+            settled: 0,
             last_failure: None,
             handshake: Handshake::default(),
             routing: Routing::default(),
@@ -160,7 +163,7 @@ impl Client {
     /// Whether its replies must wait for the log, or for a look at the lease.
     #[inline]
     pub fn has_unsettled_writes(&self) -> bool {
-        self.receipt.log > 0 || self.routing.unconfirmed.is_some()
+        self.receipt.log > self.settled || self.routing.unconfirmed.is_some()
     }
 
     #[inline]

@@ -6,10 +6,11 @@ use std::{
 };
 
 use crossbeam::utils::CachePadded;
+use parking_lot::Mutex;
 
 use super::{
-    TABLE, blocking::Blocked, pause::Pause, scripting::Scripting, shutdown::Shutdown,
-    trace::Traces, transfer::Transfers,
+    TABLE, blocking::Blocked, failover::FailoverState, pause::Pause, scripting::Scripting,
+    shutdown::Shutdown, trace::Traces, transfer::Transfers,
 };
 use crate::{
     clients::Roster,
@@ -19,7 +20,7 @@ use crate::{
     keyspace::{Access, Keyspace},
     persistence::Persistence,
     replication::Replication,
-    stats::Stats,
+    stats::{Gauges, Stats},
 };
 
 pub struct Engine {
@@ -35,7 +36,9 @@ pub struct Engine {
     pub blocked: CachePadded<Blocked>,
     pub(super) pause: Arc<Pause>,
     pub(super) scripting: Scripting,
+    pub(super) failover: FailoverState,
     pub(super) traces: Traces,
+    pub gauges: Mutex<Gauges>,
     pub(super) started: Instant,
     /// Tells this run of the server from any other.
     pub(super) run_id: String,
@@ -73,12 +76,22 @@ impl Engine {
             blocked: CachePadded::default(),
             pause: Arc::default(),
             scripting: Scripting::default(),
+            failover: FailoverState::default(),
             traces: Traces::default(),
+            gauges: Mutex::default(),
             started: Instant::now(),
             run_id: History::new_id(),
         };
         engine.apply_settings(&mut engine.keyspace.lock_all_blocking());
         Ok(engine)
+    }
+
+    /// Is called about every second.
+    pub fn take_sample(&self) {
+        let calls = TABLE.rows().map(|row| self.stats.latency(row.index).calls()).sum();
+        let (read, written) =
+            (self.stats.sum(|it| &it.bytes_read), self.stats.sum(|it| &it.bytes_written));
+        self.gauges.lock().sample([calls, read, written], self.keyspace.used_memory());
     }
 
     /// Brings everything into line with the settings. Every shard is locked.

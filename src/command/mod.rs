@@ -3,11 +3,13 @@
 mod admit;
 mod blocking;
 mod client;
+mod confirm;
 mod context;
 mod dispatch;
 mod effects;
 mod engine;
 mod error;
+mod failover;
 mod family;
 mod key_spec;
 mod options;

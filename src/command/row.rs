@@ -134,6 +134,8 @@ pub struct Command {
     pub arity: i32,
     pub flags: Flags,
     pub key_specs: Vec<KeySpec>,
+    /// Narrows the specs' usage, where that depends on the request.
+    usage_of: Option<fn(Args<'_>) -> Usage>,
     pub scope: Scope,
     pub handler: Handler,
     /// It follows from the flags.
@@ -196,6 +198,7 @@ impl Command {
             arity,
             flags: Flags::empty(),
             key_specs: Vec::new(),
+            usage_of: None,
             scope: Scope::Keys,
             handler,
             needs: Needs::of(Flags::empty()),
@@ -293,6 +296,10 @@ impl Command {
         self
     }
 
+    pub fn usage_of(self, usage_of: fn(Args<'_>) -> Usage) -> Self {
+        Self { usage_of: Some(usage_of), ..self }
+    }
+
     pub fn scope(self, scope: Scope) -> Self {
         Self { scope, ..self }
     }
@@ -330,6 +337,16 @@ impl Command {
     #[inline]
     pub fn is_exec(&self) -> bool {
         matches!(self.scope, Scope::Transaction)
+    }
+
+    /// With what the request does to each.
+    pub fn keys_in<'a>(&self, args: Args<'a>) -> impl Iterator<Item = (&'a [u8], Usage)> {
+        let usage = self.usage_of.map(|usage_of| usage_of(args));
+        // With KEYS, MIGRATE's own place for a key is left empty.
+        let lists_keys = self.name == "migrate" && self.key_specs[1].keys(args).next().is_some();
+        self.key_specs.iter().skip(lists_keys.into()).flat_map(move |spec| {
+            spec.keys(args).map(move |key| (key, usage.unwrap_or(spec.usage)))
+        })
     }
 
     pub fn is_scan(&self) -> bool {

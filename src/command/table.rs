@@ -50,6 +50,13 @@ impl Table {
         self.by_name.get(&*Keyword::new(name)).map(|&at| &self.commands[at])
     }
 
+    /// A subcommand is `parent|child`.
+    pub fn row_named(&self, name: &[u8]) -> Option<&Command> {
+        let mut parts = name.splitn(2, |&byte| byte == b'|');
+        let command = self.named(parts.next()?)?;
+        parts.next().map_or(Some(command), |child| command.subcommand(child))
+    }
+
     /// The command or subcommand that a request names. `args` is not empty.
     #[inline]
     pub(super) fn resolve(&self, args: Args<'_>) -> Result<&Command> {

@@ -41,8 +41,18 @@ async fn every_command_answers_any_arguments_with_one_reply() {
     engine.keyspace.conditions.set(Conditions::LOADING, false);
     let mut client = Client::nobody(&engine, engine.stats.of_loop(0));
     let words: Vec<&str> = WORDS.split_whitespace().collect();
-    let answers_otherwise =
-        ["hello", "migrate", "save", "shutdown", "wait", "sync", "psync", "replicaof", "slaveof"];
+    let answers_otherwise = [
+        "hello",
+        "migrate",
+        "save",
+        "shutdown",
+        "wait",
+        "waitaof",
+        "sync",
+        "psync",
+        "replicaof",
+        "slaveof",
+    ];
     let changes_replies = |name: &str| {
         name.ends_with("subscribe") || ["monitor", "client|reply", "client|pause"].contains(&name)
     };
@@ -81,12 +91,17 @@ async fn every_command_answers_any_arguments_with_one_reply() {
 }
 
 #[test]
-fn names_are_unique_and_subcommands_are_described() {
+fn names_are_unique_and_every_row_is_described() {
     let names: std::collections::HashSet<_> = TABLE.rows().map(|row| row.name).collect();
     assert_eq!(names.len(), TABLE.rows().count());
+    let undescribed: Vec<_> =
+        TABLE.rows().filter(|row| row.help.1.is_empty()).map(|row| row.name).collect();
+    assert_eq!(undescribed, [""; 0]);
     for command in TABLE.commands() {
-        let is_described =
-            |child: &row::Command| child.name.starts_with(command.name) && !child.help.1.is_empty();
-        assert!(command.subcommands.iter().all(is_described), "{}", command.name);
+        assert!(
+            command.subcommands.iter().all(|child| child.name.starts_with(command.name)),
+            "{}",
+            command.name
+        );
     }
 }

@@ -13,9 +13,15 @@ use tokio::{
 };
 
 use super::{
-    Client, Engine, blocking::Waiter, error::Error, shutdown::ShutdownOptions, transfer::Transfer,
+    Client, Engine, Replay, blocking::Waiter, confirm::Confirmations, error::Error,
+    failover::Failover, shutdown::ShutdownOptions, transfer::Transfer,
 };
-use crate::{journal::Receipt, persistence::Completion, replication::SyncRequest, resp::Reply};
+use crate::{
+    journal::Receipt,
+    persistence::{Completion, Reload},
+    replication::SyncRequest,
+    resp::Reply,
+};
 
 /// What a connection is to do once a command has run, other than go on to the next.
 pub enum Sequel {
@@ -29,13 +35,9 @@ pub enum Sequel {
 pub enum Wait {
     Keys(Arc<Waiter>, oneshot::Receiver<Answer>, Duration),
     Save(Completion),
-    Replicas {
-        client: u64,
-        offset: u64,
-        wanted: usize,
-        timeout: Duration,
-        depositions: Option<u64>,
-    },
+    Confirmations(Box<Confirmations>),
+    Reload(Reload),
+    Failover(Failover),
     Shutdown(ShutdownOptions),
     Transfer(Box<Transfer>),
     /// Its error is the text of one.
@@ -51,8 +53,10 @@ pub enum Answer {
         command: usize,
         error: Option<Error>,
     },
-    Replicas {
-        count: usize,
+    Confirmed {
+        /// For WAITAOF: whether this server's log has the writes.
+        is_logged: Option<bool>,
+        replicas: usize,
         depositions: Option<u64>,
     },
     Failed(Error),
@@ -61,12 +65,17 @@ pub enum Answer {
 }
 
 impl Wait {
-    /// Whether it is pointless once the client has hung up.
-    pub fn needs_client(&self) -> bool {
-        matches!(self, Self::Keys(..) | Self::Replicas { .. })
+    /// For work that blocks.
+    pub fn on_a_thread(work: impl FnOnce() -> Result<(), String> + Send + 'static) -> Self {
+        Self::Task(Box::pin(on_a_thread(work)))
     }
 
-    pub async fn finish(self, engine: &Engine) -> Answer {
+    /// Whether it is pointless once the client has hung up.
+    pub fn needs_client(&self) -> bool {
+        matches!(self, Self::Keys(..) | Self::Confirmations(_))
+    }
+
+    pub async fn finish(self, engine: &Arc<Engine>) -> Answer {
         match self {
             Self::Save(completion) => match completion.await {
                 Ok(Ok(())) => Answer::Ok,
@@ -76,18 +85,18 @@ impl Wait {
             Self::Keys(waiter, answer, timeout) => {
                 engine.wait_for_keys(&waiter, answer, timeout).await
             }
-            Self::Replicas { client, offset, wanted, timeout, depositions } => {
-                tokio::select! {
-                    biased;
-                    _ = tokio::time::timeout(timeout, engine.replication.wait_for_acks(offset, wanted)) => {}
-                    error = engine.blocked.interruption(client) => if let Some(error) = error {
-                        return Answer::Failed(error);
-                    }
-                }
-                Answer::Replicas {
-                    count: engine.replication.replicas.count_with(offset),
-                    depositions,
-                }
+            Self::Confirmations(wanted) => wanted.gather(engine).await,
+            Self::Reload(source) => {
+                let engine = engine.clone();
+                let reload =
+                    move || engine.persistence.reload(source, &mut Replay::new(engine.clone()));
+                on_a_thread(reload)
+                    .await
+                    .map_err(Error::other)
+                    .map_or_else(Answer::Failed, |()| Answer::Ok)
+            }
+            Self::Failover(failover) => {
+                failover.start(engine).await.map_or_else(Answer::Failed, |()| Answer::Ok)
             }
             Self::Transfer(transfer) => {
                 transfer.run(engine).await.map_or_else(Answer::Failed, |()| Answer::Ok)
@@ -101,6 +110,12 @@ impl Wait {
             }
         }
     }
+}
+
+async fn on_a_thread(
+    work: impl FnOnce() -> Result<(), String> + Send + 'static,
+) -> Result<(), String> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| error.to_string())?
 }
 
 impl Answer {
@@ -127,9 +142,13 @@ impl Answer {
                     None => reply.null_array(),
                 }
             }
-            Self::Replicas { count, depositions } => {
-                client.routing.unconfirmed = depositions.filter(|_| count > 0);
-                reply.count(count);
+            Self::Confirmed { is_logged, replicas, depositions } => {
+                client.routing.unconfirmed = depositions.filter(|_| replicas > 0);
+                if let Some(is_logged) = is_logged {
+                    reply.array(2);
+                    reply.flag(is_logged);
+                }
+                reply.count(replicas);
             }
             Self::Failed(error) => client.fail(reply, error),
             Self::None => client.sequel = Some(Sequel::Close),

@@ -1,13 +1,16 @@
 //! Configuration files, in redis.conf's syntax.
 
-use std::{fs, path::Path};
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+};
 
 use super::{
     ConfigError,
     directive::{Directive, Origin},
     parse,
 };
-use crate::resp::split_words;
+use crate::{glob::Glob, resp::split_words};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
 
@@ -22,9 +25,7 @@ fn read_into(
     path: &Path,
     depth: usize,
 ) -> Result<(), ConfigError> {
-    let file = Origin::File(path.to_owned());
-    let bytes = fs::read(path).map_err(|error| file.error(format!("cannot be read: {error}")))?;
-    let text = decode(bytes).ok_or_else(|| file.error("is not text in UTF-8 or UTF-16"))?;
+    let text = text_of(path)?;
     for (index, line) in lines(&text).map(<[u8]>::trim_ascii).enumerate() {
         if line.is_empty() || line.starts_with(b"#") {
             continue;
@@ -38,12 +39,37 @@ fn read_into(
             return Err(origin.error("'include' nests too deeply; does a file include itself?"));
         } else if let [included] = &values[..] {
             let included = parse::path(included).map_err(|problem| origin.error(problem))?;
-            read_into(directives, &included, depth + 1)?;
+            for path in expand(included).map_err(|error| origin.error(error))? {
+                read_into(directives, &path, depth + 1)?;
+            }
         } else {
             return Err(origin.error("'include' takes one path"));
         }
     }
     Ok(())
+}
+
+/// The files that a pattern in the last part of `path` matches, in order of name.
+fn expand(path: PathBuf) -> io::Result<Vec<PathBuf>> {
+    let name = path.file_name().unwrap_or_default().as_encoded_bytes();
+    if !name.iter().any(|byte| b"*?[".contains(byte)) {
+        return Ok(vec![path]);
+    }
+    let (pattern, mut paths) = (Glob::new(name), Vec::new());
+    for entry in fs::read_dir(Path::new(".").join(path.with_file_name("")))? {
+        let name = entry?.file_name();
+        if pattern.matches(name.as_encoded_bytes()) && !name.as_encoded_bytes().starts_with(b".") {
+            paths.push(path.with_file_name(name));
+        }
+    }
+    paths.sort();
+    Ok(paths)
+}
+
+pub fn text_of(path: &Path) -> Result<Vec<u8>, ConfigError> {
+    let file = Origin::File(path.to_owned());
+    let bytes = fs::read(path).map_err(|error| file.error(format!("cannot be read: {error}")))?;
+    decode(bytes).ok_or_else(|| file.error("is not text in UTF-8 or UTF-16"))
 }
 
 /// Undoes a byte-order mark and UTF-16. Other bytes stay as they are, so that comments in a legacy
@@ -64,7 +90,7 @@ fn decode(bytes: Vec<u8>) -> Option<Vec<u8>> {
 }
 
 /// A line ends at LF, CRLF or a lone CR.
-fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(|&byte| byte == b'\n')
         .flat_map(|line| line.strip_suffix(b"\r").unwrap_or(line).split(|&byte| byte == b'\r'))
 }

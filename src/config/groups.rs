@@ -149,6 +149,9 @@ pub struct ReplicationConfig {
     /// Each is empty if there is none.
     pub user: Vec<u8>,
     pub password: Vec<u8>,
+    /// Empty and 0 are the real ones.
+    pub announced_ip: String,
+    pub announced_port: u16,
     pub serves_stale_data: bool,
     pub backlog_bytes: usize,
     pub backlog_seconds: u64,
@@ -165,6 +168,8 @@ impl Default for ReplicationConfig {
             primary_id: None,
             user: Vec::new(),
             password: Vec::new(),
+            announced_ip: String::new(),
+            announced_port: 0,
             serves_stale_data: true,
             backlog_bytes: 1 << 20,
             backlog_seconds: 3600,
@@ -291,6 +296,8 @@ pub struct DiagnosticConfig {
     /// 0 if the latency monitor is off.
     pub spike_millis: u64,
     pub debug_command: Permission,
+    /// DEBUG turns it off.
+    pub expires_actively: bool,
 }
 
 impl Default for DiagnosticConfig {
@@ -300,8 +307,18 @@ impl Default for DiagnosticConfig {
             slow_log_len: 128,
             spike_millis: 0,
             debug_command: Permission::Nobody,
+            expires_actively: true,
         }
     }
+}
+
+/// How the process gets on with what starts it.
+#[derive(Clone, Default)]
+pub struct ServiceConfig {
+    pub is_daemon: bool,
+    /// Empty for none.
+    pub pid_file: std::path::PathBuf,
+    pub tells_systemd: bool,
 }
 
 /// Who may do a dangerous thing.

@@ -4,9 +4,11 @@ mod bind;
 mod directive;
 mod events;
 mod file;
+mod foreign;
 mod groups;
 mod live;
 mod parse;
+mod rewrite;
 mod setting;
 mod table;
 #[cfg(test)]
@@ -64,6 +66,7 @@ pub struct Config {
     pub(crate) replication: ReplicationConfig,
     pub(crate) cluster: ClusterConfig,
     pub(crate) shutdown_timeout_seconds: u64,
+    pub(crate) service: ServiceConfig,
     pub(crate) dir: PathBuf,
     pub(crate) log_level: LogLevel,
     /// Empty for standard output.
@@ -74,6 +77,7 @@ pub struct Config {
     pub(crate) ignored: Vec<&'static str>,
     /// The settings that have been given, of those whose lines add up.
     accumulating: Vec<&'static str>,
+    given_as_options: Vec<&'static str>,
 }
 
 /// How large a collection may grow and stay compact.
@@ -158,11 +162,13 @@ impl Default for Config {
             cluster: ClusterConfig::default(),
             shutdown_timeout_seconds: 10,
             dir: std::env::current_dir().unwrap_or_else(|_| ".".into()),
+            service: ServiceConfig::default(),
             log_level: LogLevel::Notice,
             log_file: PathBuf::new(),
             file: None,
             ignored: Vec::new(),
             accumulating: Vec::new(),
+            given_as_options: Vec::new(),
         }
     }
 }
@@ -177,7 +183,10 @@ impl Config {
             directives = file::read(&path)?;
             config.file = Some(std::path::absolute(&path).unwrap_or(path));
         }
-        directives.extend(directive::from_options(args)?);
+        let options = directive::from_options(args)?;
+        config.given_as_options =
+            options.iter().filter_map(|it| Some(Setting::find(&it.name)?.name)).collect();
+        directives.extend(options);
         directives.iter().try_for_each(|directive: &Directive| directive.apply(&mut config))?;
         if config.cluster.is_on {
             config.databases = 1;
@@ -191,6 +200,12 @@ impl Config {
             }
         }
         Ok(config)
+    }
+
+    fn note_ignored(&mut self, name: &'static str) {
+        if !self.ignored.contains(&name) {
+            self.ignored.push(name);
+        }
     }
 
     /// A line for each setting that takes effect, with its default.

@@ -1,19 +1,23 @@
 //! A row of the table of settings.
 
 use super::Config;
+use crate::resp::write_quoted;
 
 type Getter = fn(&Config) -> Vec<u8>;
 type Setter = fn(&mut Config, &[u8]) -> Result<(), String>;
 
+#[derive(Clone, Copy)]
 pub struct Setting {
     pub name: &'static str,
-    /// Its name in older versions of Redis.
+    /// Its name in older versions of Redis, or in Valkey.
     pub alias: Option<&'static str>,
     pub summary: &'static str,
+    pub is_secret: bool,
     pub(super) takes_several_words: bool,
     kind: Kind,
 }
 
+#[derive(Clone, Copy)]
 pub(super) enum Kind {
     /// CONFIG SET can change it.
     Live(Getter, Setter),
@@ -24,15 +28,20 @@ pub(super) enum Kind {
     Fixed(&'static str, Otherwise),
 }
 
-/// What becomes of another value for a fixed setting at start-up.
+/// What becomes of another value for a fixed setting.
+#[derive(Clone, Copy)]
 pub(super) enum Otherwise {
+    /// No client could tell, so CONFIG SET takes it too, with a warning.
+    Ignore,
+    /// At start-up it is ignored, with a warning. CONFIG SET refuses it.
     Warn,
+    /// Going on without it would be less safe than what was asked for.
     Refuse,
 }
 
 impl Setting {
     pub(super) const fn new(name: &'static str, summary: &'static str, kind: Kind) -> Self {
-        Self { name, alias: None, summary, takes_several_words: false, kind }
+        Self { name, alias: None, summary, is_secret: false, takes_several_words: false, kind }
     }
 
     pub(super) const fn fixed(
@@ -45,6 +54,10 @@ impl Setting {
 
     pub(super) const fn alias(self, alias: &'static str) -> Self {
         Self { alias: Some(alias), ..self }
+    }
+
+    pub(super) const fn secret(self) -> Self {
+        Self { is_secret: true, ..self }
     }
 
     pub(super) const fn several_words(self) -> Self {
@@ -68,6 +81,11 @@ impl Setting {
             Kind::Live(_, set) | Kind::Accumulating(_, set) => set(config, text),
             Kind::AtStart(..) => Err("can't set immutable config".to_owned()),
             Kind::Fixed(value, _) if text.eq_ignore_ascii_case(value.as_bytes()) => Ok(()),
+            Kind::Fixed(_, Otherwise::Ignore) => {
+                config.note_ignored(self.name);
+                Ok(())
+            }
+            Kind::Fixed("", _) => Err("Keysweep does not support it".to_owned()),
             Kind::Fixed(value, _) => Err(format!("only '{value}' is supported")),
         }
     }
@@ -82,13 +100,35 @@ impl Setting {
                 set(config, &[&earlier, text].join(&b' '))
             }
             Kind::Live(..) | Kind::Fixed(_, Otherwise::Refuse) => self.set(config, text),
-            Kind::Fixed(_, Otherwise::Warn) => {
-                config.ignored.retain(|name| *name != self.name);
-                if self.set(config, text).is_err() {
-                    config.ignored.push(self.name);
-                }
+            Kind::Fixed(_, Otherwise::Ignore | Otherwise::Warn) => {
+                config.note_ignored(self.name);
                 Ok(())
             }
         }
+    }
+
+    /// Whether CONFIG SET can change it.
+    pub(super) fn is_live(&self) -> bool {
+        matches!(self.kind, Kind::Live(..) | Kind::Accumulating(..))
+    }
+
+    /// The lines of a file that give it its present value, whatever came before them.
+    pub(super) fn lines(&self, config: &Config) -> String {
+        let (value, mut text) = (self.get(config), String::new());
+        let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'".contains(byte);
+        if matches!(self.kind, Kind::Accumulating(..)) && !value.is_empty() {
+            text = format!("{} \"\"\n", self.name);
+        }
+        text = text + self.name + " ";
+        if !value.is_empty()
+            && value
+                .iter()
+                .all(|byte| is_plain(byte) || (self.takes_several_words && *byte == b' '))
+        {
+            text.push_str(&String::from_utf8_lossy(&value));
+        } else {
+            write_quoted(&mut text, &value);
+        }
+        text + "\n"
     }
 }

@@ -1,16 +1,16 @@
 //! The table of settings. Start-up, CONFIG and `--help` all read it.
 
-use std::ffi::OsStr;
+use std::{ffi::OsStr, sync::LazyLock};
 
 use super::{
     BindAddress, Config, DEFAULT_METRICS_PORT, EvictionPolicy, LogLevel, MAX_SHARDS, Permission,
-    SyncPolicy, events,
+    SyncPolicy, events, foreign,
     groups::{
         get_buffer_limits, get_primary, get_save_rules, set_buffer_limits, set_primary,
         set_save_rules,
     },
     parse::{self, YES_NO},
-    setting::{Kind, Otherwise, Setting},
+    setting::{Kind, Setting},
 };
 
 /// A kind of setting that stores one field.
@@ -54,8 +54,11 @@ const LOG_LEVELS: &[(&str, LogLevel)] = &[
     ("nothing", LogLevel::Nothing),
 ];
 
+pub static SETTINGS: LazyLock<Vec<Setting>> =
+    LazyLock::new(|| OWN.iter().copied().chain(foreign::settings()).collect());
+
 #[rustfmt::skip]
-pub static SETTINGS: &[Setting] = &[
+const OWN: &[Setting] = &[
     Setting::new("port", "TCP port for clients", field!(AtStart, port, integer(0..=u16::MAX))),
     Setting::new("bind", "addresses to listen on; a leading - makes one optional",
         Kind::AtStart(get_bind, set_bind)).several_words(),
@@ -65,10 +68,10 @@ pub static SETTINGS: &[Setting] = &[
         field!(AtStart, shards, integer(1..=MAX_SHARDS))),
     Setting::new("databases", "number of databases", field!(AtStart, databases, integer(1..=65_536))),
     Setting::new("hash-seed", "secret that fixes the scan order; random if empty",
-        field!(AtStart, hash_seed, bytes)),
+        field!(AtStart, hash_seed, bytes)).secret(),
     Setting::new("scan-time-budget", "microseconds that a scan may spend filling a page",
         field!(Live, scan_time_budget_micros, integer(0..=60_000_000))),
-    Setting::new("requirepass", "password that clients must give", field!(Live, password, bytes)),
+    Setting::new("requirepass", "password that clients must give", field!(Live, password, bytes)).secret(),
     Setting::new("protected-mode", "without a password, serve only loopback clients",
         field!(Live, protected_mode, choice(YES_NO))),
     Setting::new("maxclients", "most connections at once",
@@ -89,9 +92,9 @@ pub static SETTINGS: &[Setting] = &[
     Setting::new("script-memory-limit", "most bytes that scripts may hold, and as many for functions",
         field!(Live, scripts.memory_limit, memory(1 << 20..=MAX_SIZE))),
     Setting::new("slowlog-log-slower-than", "microseconds from which a command is slow; -1 is never",
-        field!(Live, diagnostics.slow_micros, integer(-1..=i64::MAX))),
+        field!(Live, diagnostics.slow_micros, integer(-1..=i64::MAX))).alias("commandlog-execution-slower-than"),
     Setting::new("slowlog-max-len", "most slow commands to remember",
-        field!(Live, diagnostics.slow_log_len, integer(0..=MAX_SIZE))),
+        field!(Live, diagnostics.slow_log_len, integer(0..=MAX_SIZE))).alias("commandlog-slow-execution-max-len"),
     Setting::new("latency-monitor-threshold", "milliseconds from which LATENCY notes a command; 0 is never",
         field!(Live, diagnostics.spike_millis, integer(0..=i64::MAX as u64))),
     Setting::new("enable-debug-command", "who may run DEBUG: no, yes or local",
@@ -101,6 +104,10 @@ pub static SETTINGS: &[Setting] = &[
     Setting::new("loglevel", "debug, verbose, notice, warning or nothing",
         field!(AtStart, log_level, choice(LOG_LEVELS))),
     Setting::new("logfile", "file to log to; standard output if empty", field!(AtStart, log_file, path)),
+    Setting::new("daemonize", "go on in the background", field!(AtStart, service.is_daemon, choice(YES_NO))),
+    Setting::new("pidfile", "file to write the process id to", field!(AtStart, service.pid_file, path)),
+    Setting::new("supervised", "with systemd or auto, tell systemd when the server is ready",
+        field!(AtStart, service.tells_systemd, choice(&[("no", false), ("systemd", true), ("auto", true)]))),
     Setting::new("hash-max-listpack-entries", "most fields in a compact hash",
         field!(Live, compact.hash.entries, integer(0..=MAX_SIZE))).alias("hash-max-ziplist-entries"),
     Setting::new("hash-max-listpack-value", "longest field or value in a compact hash",
@@ -155,8 +162,12 @@ pub static SETTINGS: &[Setting] = &[
 
     Setting::new("replicaof", "host and port of a primary to follow",
         Kind::AtStart(get_primary, set_primary)).alias("slaveof").several_words(),
-    Setting::new("masterauth", "password to give the primary", field!(Live, replication.password, bytes)),
-    Setting::new("masteruser", "user name to give the primary", field!(Live, replication.user, bytes)),
+    Setting::new("masterauth", "password to give the primary", field!(Live, replication.password, bytes)).alias("primaryauth").secret(),
+    Setting::new("masteruser", "user name to give the primary", field!(Live, replication.user, bytes)).alias("primaryuser").secret(),
+    Setting::new("replica-announce-ip", "address to give the primary",
+        field!(Live, replication.announced_ip, host)).alias("slave-announce-ip"),
+    Setting::new("replica-announce-port", "port to give the primary",
+        field!(Live, replication.announced_port, integer(0..=u16::MAX))).alias("slave-announce-port"),
     Setting::new("replica-serve-stale-data", "serve reads while the link to the primary is down",
         field!(Live, replication.serves_stale_data, choice(YES_NO))).alias("slave-serve-stale-data"),
     Setting::new("repl-backlog-size", "bytes of writes kept for replicas that reconnect",
@@ -193,14 +204,6 @@ pub static SETTINGS: &[Setting] = &[
         field!(Live, cluster.prefers_hostnames, choice(&[("ip", false), ("hostname", true)]))),
     Setting::new("cluster-require-full-coverage", "serve no key while some slot is not served",
         field!(Live, cluster.needs_full_coverage, choice(YES_NO))),
-
-    Setting::fixed("rdbcompression", "no", Otherwise::Warn),
-    Setting::fixed("rdbchecksum", "yes", Otherwise::Warn),
-    Setting::fixed("aof-use-rdb-preamble", "yes", Otherwise::Warn),
-    Setting::fixed("repl-diskless-sync", "no", Otherwise::Warn),
-    Setting::fixed("replica-read-only", "yes", Otherwise::Warn).alias("slave-read-only"),
-    Setting::fixed("replica-ignore-maxmemory", "yes", Otherwise::Warn).alias("slave-ignore-maxmemory"),
-    Setting::fixed("daemonize", "no", Otherwise::Refuse),
 ];
 
 impl Setting {

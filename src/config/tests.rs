@@ -66,7 +66,6 @@ fn a_bad_setting_is_named_with_its_place() {
         ("xyzzy 1", &[], "FILE, line 1: unknown setting 'xyzzy'"),
         ("port 1 2", &[], "FILE, line 1: bad 'port': it takes one value"),
         ("requirepass \"a", &[], "FILE, line 1: unbalanced quotes"),
-        ("daemonize yes", &[], "FILE, line 1: bad 'daemonize': only 'no' is supported"),
         ("save 60", &[], "FILE, line 1: bad 'save': Invalid save parameters"),
         ("dbfilename ../x", &[], "FILE, line 1: bad 'dbfilename': it must be a name, not a path"),
         ("port 1\0", &[], "FILE: is not text in UTF-8 or UTF-16"),
@@ -93,7 +92,7 @@ fn settings_without_effect_are_noted() {
 #[test]
 fn every_setting_reads_back_what_it_prints() {
     let defaults = Config::default();
-    for setting in SETTINGS {
+    for setting in SETTINGS.iter() {
         let mut config = Config::default();
         setting.set_at_start(&mut config, &setting.get(&defaults)).unwrap();
         assert_eq!(setting.get(&config), setting.get(&defaults), "{}", setting.name);

@@ -96,6 +96,7 @@ impl<'a> Access<'a> {
     pub fn configure(&mut self, config: &Config) {
         for shard in self.shards.iter_mut() {
             (shard.meter.config, shard.announced) = (config.memory, config.events);
+            shard.expires_actively = config.diagnostics.expires_actively;
         }
     }
 
@@ -134,7 +135,8 @@ impl<'a> Access<'a> {
     /// Does a bounded part of a shard's background work, and tells whether more may be left.
     pub fn upkeep(&mut self, shard: ShardIndex) -> bool {
         let now = self.now();
-        let horizon = if self.expired == Expired::Deleted { now } else { Timestamp(i64::MIN) };
+        let deletes = self.expired == Expired::Deleted && self.shard(shard).expires_actively;
+        let horizon = if deletes { now } else { Timestamp(i64::MIN) };
         let shard = self.shard_mut(shard);
         shard.meter.tick(now);
         shard.upkeep(horizon)
@@ -212,10 +214,15 @@ impl<'a> Access<'a> {
 
     /// Reads a key, and leaves no trace.
     pub fn peek(&self, name: &[u8]) -> Option<Item<'_>> {
+        self.peek_regardless(name)
+            .filter(|item| self.is_replay() || !item.is_expired(|| self.now()))
+    }
+
+    /// The same, even if it has expired.
+    pub fn peek_regardless(&self, name: &[u8]) -> Option<Item<'_>> {
         let key = self.keyspace.layout.key(name, &self.seed());
         let table = &self.shards.get(key.shard).tables[self.db.0];
-        let item = table.item(key.slot, table.find(key).ok()?);
-        (self.is_replay() || !item.is_expired(|| self.now())).then_some(item)
+        Some(table.item(key.slot, table.find(key).ok()?))
     }
 
     /// Reads a key, which counts as a hit or a miss.

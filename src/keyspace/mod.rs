@@ -116,6 +116,11 @@ impl Keyspace {
         self.common.used_bytes.load(Ordering::Relaxed)
     }
 
+    /// The large values that wait to be freed.
+    pub fn count_garbage(&self) -> usize {
+        self.common.reclaimer.len()
+    }
+
     /// Whether keys are due to be evicted. A `limit` of 0 is none.
     #[inline]
     pub fn is_over(&self, limit: usize) -> bool {

@@ -23,6 +23,10 @@ impl Reclaimer {
         Ok(Self(sender))
     }
 
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn free(&self, garbage: impl HeapSize + Send + 'static) {
         if garbage.heap_size() >= MIN_BYTES {
             // If the thread has fallen behind, the garbage comes back and is freed here.

@@ -60,6 +60,7 @@ pub struct Shard {
     pub(super) capture: Capture,
     pub(super) waiters: Waiters,
     pub(super) announced: Events,
+    pub(super) expires_actively: bool,
     pub(super) common: Common,
     /// The database at which upkeep goes on, so that one busy database cannot starve the rest.
     upkeep_turn: usize,
@@ -106,6 +107,7 @@ impl Shard {
             capture: Capture::default(),
             waiters: Waiters::new(layout.databases().count()),
             announced: Events::empty(),
+            expires_actively: true,
             common,
             upkeep_turn: 0,
         }

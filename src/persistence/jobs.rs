@@ -156,7 +156,7 @@ impl Persistence {
             && state.report.rewrites.may_retry(OPTIONAL_RETRY_DELAY)
     }
 
-    fn run_save(&self, begun: Option<Snapshot>) -> io::Result<()> {
+    pub(super) fn run_save(&self, begun: Option<Snapshot>) -> io::Result<()> {
         let started = Instant::now();
         let snapshot = begun.unwrap_or_else(|| {
             let mut access = self.keyspace.lock_all_blocking();

@@ -6,6 +6,7 @@ pub mod files;
 mod jobs;
 mod load;
 mod log;
+mod reload;
 mod replace;
 mod snapshot;
 mod start;
@@ -27,6 +28,7 @@ use tokio::sync::oneshot;
 use files::Files;
 pub use load::{LoadError, Progress};
 pub use log::Log;
+pub use reload::Reload;
 use snapshot::{Purpose, Snapshot};
 
 use crate::{
@@ -200,6 +202,20 @@ impl Persistence {
         let is_starting = self.settings.current().log.is_on && !state.log_is_open;
         report.rewrite_is_scheduled |= is_starting && report.running != Some(Activity::Rewriting);
         report
+    }
+
+    /// Whether the writes up to a receipt would outlast a loss of power.
+    pub fn is_durable(&self, receipt: u64) -> bool {
+        let is_open = self.state.lock().log_is_open;
+        is_open && self.log.has_synced(receipt)
+    }
+
+    pub async fn make_durable(&self, receipt: u64) {
+        const POLL_INTERVAL: Duration = Duration::from_millis(2);
+        while !self.is_durable(receipt) {
+            self.log.ask_for_sync();
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
     }
 
     /// Follows any change to the settings.

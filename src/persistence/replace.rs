@@ -52,7 +52,7 @@ impl Persistence {
     }
 
     /// Interrupts the running job, and keeps others from starting.
-    fn take_turn(&self) {
+    pub(super) fn take_turn(&self) {
         let mut state = self.state.lock();
         state.is_yielding = true;
         while state.report.running.is_some() {

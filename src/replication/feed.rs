@@ -177,11 +177,14 @@ impl Feed<'_> {
             while let Some(request) =
                 parser.parse(&input, INPUT_LIMITS).map_err(io::Error::other)?
             {
-                let is_ack =
-                    request.args.get(1).is_some_and(|word| word.eq_ignore_ascii_case(b"ACK"));
-                let acked = request.args.get(2).filter(|_| is_ack).and_then(parse_integer);
-                let acked = acked.and_then(|offset| u64::try_from(offset).ok());
-                self.registration.note(|status| status.offset = status.offset.max(acked));
+                let offset_after = |index, word: &[u8]| {
+                    request.args.get(index).filter(|it| it.eq_ignore_ascii_case(word))?;
+                    u64::try_from(parse_integer(request.args.get(index + 1)?)?).ok()
+                };
+                self.registration.note(|status| {
+                    status.offset = status.offset.max(offset_after(1, b"ACK"));
+                    status.durable_offset = status.durable_offset.max(offset_after(3, b"FACK"));
+                });
                 input.advance(request.len);
             }
         }

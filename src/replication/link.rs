@@ -101,6 +101,27 @@ impl Replication {
     }
 }
 
+/// How much of the stream is on this replica's disk.
+#[derive(Default)]
+struct Durability {
+    offset: Option<u64>,
+    /// A later offset, and how much of the log must be synced for it.
+    next: Option<(u64, u64)>,
+}
+
+impl Durability {
+    /// `applied` is the present offset.
+    fn advance(&mut self, replication: &Replication, applied: u64) -> Option<u64> {
+        let now = (applied, replication.keyspace.journal().log_end());
+        let is_durable = |&(_, receipt): &(u64, u64)| replication.persistence.is_durable(receipt);
+        if let Some((offset, _)) = [Some(now), self.next].into_iter().flatten().find(is_durable) {
+            (self.offset, self.next) = (Some(offset), None);
+        }
+        self.next.get_or_insert(now);
+        self.offset
+    }
+}
+
 struct Follower<'a> {
     replication: &'a Replication,
     link: &'a Link,
@@ -155,15 +176,7 @@ impl Follower<'_> {
 
     async fn introduce(&mut self, wire: &mut Wire) -> io::Result<()> {
         let config = self.replication.settings.current();
-        let (user, password) = (&config.replication.user, &config.replication.password);
-        if !password.is_empty() {
-            let args: Vec<&[u8]> =
-                [&b"AUTH"[..], user, password].into_iter().filter(|it| !it.is_empty()).collect();
-            let reply = wire.call(&args).await?;
-            if reply != "+OK" {
-                return Err(unexpected("AUTH", &reply));
-            }
-        }
+        wire.log_in(&config.replication).await?;
         if let Some(id) = &config.replication.primary_id {
             let reply = wire.call(&[b"REPLCONF", b"cluster-primary", id.as_bytes()]).await?;
             if reply != "+OK" {
@@ -171,7 +184,12 @@ impl Follower<'_> {
             }
         }
         // An old primary refuses these, and PSYNC will tell if anything is wrong.
-        wire.call(&[b"REPLCONF", b"listening-port", config.port.to_string().as_bytes()]).await?;
+        let (ip, port) = (&config.replication.announced_ip, config.replication.announced_port);
+        let port = if port == 0 { config.port } else { port };
+        wire.call(&[b"REPLCONF", b"listening-port", port.to_string().as_bytes()]).await?;
+        if !ip.is_empty() {
+            wire.call(&[b"REPLCONF", b"ip-address", ip.as_bytes()]).await?;
+        }
         wire.call(&[b"REPLCONF", b"capa", b"eof", b"capa", b"psync2"]).await.map(drop)
     }
 
@@ -206,15 +224,20 @@ impl Follower<'_> {
     async fn apply_stream(&mut self, wire: &mut Wire) -> Result<std::convert::Infallible, Failure> {
         let (mut parser, mut next_ack, mut last_heard) =
             (Parser::default(), Instant::now(), Instant::now());
-        let journal = self.replication.keyspace.journal();
+        let (journal, mut durability) =
+            (self.replication.keyspace.journal(), Durability::default());
         loop {
             let is_asked =
                 self.apply_input(wire, &mut parser).map_err(|problem| self.lose_place(&problem))?;
             self.replication.persistence.log.settle(journal.log_end()).await;
             self.check_log()?;
             if is_asked || Instant::now() >= next_ack {
-                let offset = journal.stream_report().offset().to_string();
-                wire.send(&[b"REPLCONF", b"ACK", offset.as_bytes()]).await?;
+                let offset = journal.stream_report().offset();
+                let durable =
+                    durability.advance(self.replication, offset).map_or(-1, |it| it as i64);
+                let [offset, durable] = [offset.to_string(), durable.to_string()];
+                wire.send(&[b"REPLCONF", b"ACK", offset.as_bytes(), b"FACK", durable.as_bytes()])
+                    .await?;
                 next_ack = Instant::now() + ACK_INTERVAL;
             }
             if let Ok(read) = timeout_at(next_ack.into(), wire.read()).await {

@@ -19,11 +19,12 @@ use tokio::sync::watch;
 
 pub use feed::{Handshake, SyncRequest};
 pub use link::{Link, LinkState};
+pub use replicas::Reach;
 use replicas::Replicas;
 pub use wire::Wire;
 
 use crate::{
-    config::Settings,
+    config::{Address, Settings},
     keyspace::{Access, Conditions, Keyspace},
     persistence::Persistence,
 };
@@ -88,14 +89,25 @@ impl Replication {
         self.update_conditions();
     }
 
+    /// Tells a replica to be the primary from now on.
+    pub async fn promote(&self, replica: &Address) -> std::io::Result<()> {
+        let mut wire = Wire::connect(replica, self.timeout()).await?;
+        wire.log_in(&self.settings.current().replication).await?;
+        let stream = self.keyspace.journal().stream_report();
+        let next = (stream.offset() + 1).to_string();
+        let reply =
+            wire.call(&[b"PSYNC", stream.id.as_bytes(), next.as_bytes(), b"FAILOVER"]).await?;
+        if reply.starts_with('+') { Ok(()) } else { Err(wire::unexpected("PSYNC", &reply)) }
+    }
+
     /// Drops the connection to the primary, if there is one, and tells whether there was.
     pub fn reconnect(&self) -> bool {
         self.link.send_if_modified(|link| link.as_ref().is_some_and(|link| link.note_killed()))
     }
 
     /// Waits until `wanted` replicas have the stream up to `offset`, or this is no primary any more.
-    pub async fn wait_for_acks(&self, offset: u64, wanted: usize) {
-        let is_done = || self.replicas.count_with(offset) >= wanted || self.link().is_some();
+    pub async fn wait_for_acks(&self, offset: u64, reach: Reach, wanted: usize) {
+        let is_done = || self.replicas.count_with(offset, reach) >= wanted || self.link().is_some();
         if !is_done() {
             self.keyspace.journal().broadcast(&["REPLCONF", "GETACK", "*"]);
             self.replicas.wait_until(is_done).await;

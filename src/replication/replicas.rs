@@ -22,6 +22,8 @@ pub(super) struct Status {
     pub stage: Stage,
     /// What it has acknowledged.
     pub offset: Option<u64>,
+    /// What it has synced to its log.
+    pub durable_offset: Option<u64>,
     pub last_heard: Instant,
 }
 
@@ -30,6 +32,13 @@ pub(super) enum Stage {
     AwaitingSnapshot,
     ReceivingSnapshot,
     Online,
+}
+
+/// How far into a replica a write must have got.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    Memory,
+    Disk,
 }
 
 pub struct ReplicaReport {
@@ -63,7 +72,7 @@ impl ReplicaReport {
 
 impl Replica {
     pub fn report(&self) -> ReplicaReport {
-        let Status { stage, offset, last_heard } = *self.status.lock();
+        let Status { stage, offset, last_heard, .. } = *self.status.lock();
         let lag_seconds = last_heard.elapsed().as_secs();
         ReplicaReport { address: self.address, offset: offset.unwrap_or(0), lag_seconds, stage }
     }
@@ -79,8 +88,14 @@ impl Replicas {
     }
 
     /// How many have acknowledged the stream up to `offset`.
-    pub fn count_with(&self, offset: u64) -> usize {
-        self.lock().iter().filter(|replica| replica.status.lock().offset >= Some(offset)).count()
+    pub fn count_with(&self, offset: u64, reach: Reach) -> usize {
+        let acknowledged = |status: &Status| {
+            if reach == Reach::Disk { status.durable_offset } else { status.offset }
+        };
+        self.lock()
+            .iter()
+            .filter(|replica| acknowledged(&replica.status.lock()) >= Some(offset))
+            .count()
     }
 
     pub(super) fn lock(&self) -> MutexGuard<'_, Vec<Arc<Replica>>> {
@@ -88,8 +103,12 @@ impl Replicas {
     }
 
     pub(super) fn add(&self, address: SocketAddr) -> Registration<'_> {
-        let status =
-            Status { stage: Stage::AwaitingSnapshot, offset: None, last_heard: Instant::now() };
+        let status = Status {
+            stage: Stage::AwaitingSnapshot,
+            offset: None,
+            durable_offset: None,
+            last_heard: Instant::now(),
+        };
         let replica = Arc::new(Replica { address, status: Mutex::new(status) });
         self.lock().push(replica.clone());
         Registration { replicas: self, replica }

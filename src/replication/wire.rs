@@ -14,7 +14,10 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{config::Address, resp::write_request};
+use crate::{
+    config::{Address, ReplicationConfig},
+    resp::write_request,
+};
 
 const READ_BYTES: usize = 256 * 1024;
 const MAX_LINE_BYTES: usize = 4096;
@@ -65,6 +68,16 @@ impl Wire {
     pub async fn call(&mut self, args: &[&[u8]]) -> io::Result<String> {
         self.send(args).await?;
         self.line().await
+    }
+
+    pub async fn log_in(&mut self, config: &ReplicationConfig) -> io::Result<()> {
+        if config.password.is_empty() {
+            return Ok(());
+        }
+        let words = [&b"AUTH"[..], &config.user, &config.password];
+        let reply =
+            self.call(&words.into_iter().filter(|it| !it.is_empty()).collect::<Vec<_>>()).await?;
+        if reply == "+OK" { Ok(()) } else { Err(unexpected("AUTH", &reply)) }
     }
 
     /// Tells the primary that this side is busy, not gone.

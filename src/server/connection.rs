@@ -108,8 +108,9 @@ impl Connection {
     /// were made under is lost.
     #[inline]
     async fn settle(&mut self) -> io::Result<()> {
-        if let receipt @ 1.. = std::mem::take(&mut self.client.receipt.log) {
-            Box::pin(self.engine.persistence.log.settle(receipt)).await;
+        if self.client.receipt.log > self.client.settled {
+            self.client.settled = self.client.receipt.log;
+            Box::pin(self.engine.persistence.log.settle(self.client.settled)).await;
         }
         let may_answer = self.engine.may_acknowledge(&mut self.client);
         may_answer.then_some(()).ok_or_else(|| io::Error::other("the lease ended before a reply"))

@@ -3,13 +3,17 @@
 //! The loops and shards keep plain counts of their own. Only here do those get names and labels,
 //! all of which come from the command table or are numbers.
 
-use std::{sync::atomic::Ordering, time::Instant};
+use std::{
+    sync::atomic::Ordering,
+    time::{Duration, Instant},
+};
 
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::{
     LabelSet, PrometheusBuilder,
     formatting::{write_help_line, write_metric_line, write_type_line},
 };
+use parking_lot::Mutex;
 
 use crate::{
     cluster::Cluster,
@@ -20,11 +24,20 @@ use crate::{
     stats::{BUCKET_MICROS, CommandStats, Counter, Latency, Stats, resident_bytes},
 };
 
-pub async fn render(engine: &Engine) -> String {
-    let mut shards = Vec::new();
-    for shard in engine.keyspace.layout().all_shards().iter() {
-        shards.push(engine.keyspace.lock(shard.into()).await.shard(shard).report());
-    }
+/// How long a scrape waits for the shards, which a script may hold for good.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+
+/// `last_reports` stand in for the shards' if those cannot be had.
+pub async fn render(engine: &Engine, last_reports: &Mutex<Vec<ShardReport>>) -> String {
+    let gather = async {
+        let mut reports = Vec::new();
+        for shard in engine.keyspace.layout().all_shards().iter() {
+            reports.push(engine.keyspace.lock(shard.into()).await.shard(shard).report());
+        }
+        *last_reports.lock() = reports;
+    };
+    let _ = tokio::time::timeout(LOCK_PATIENCE, gather).await;
+    let shards = last_reports.lock().clone();
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {
         record_clients(engine);

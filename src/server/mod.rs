@@ -6,6 +6,7 @@ mod exporter;
 mod listen;
 mod metrics_page;
 mod process;
+mod service;
 mod upkeep;
 mod worker;
 
@@ -142,7 +143,7 @@ impl Server {
             workers.push(worker);
         }
         workers[0].handle().spawn(upkeep::enforce_memory_limit(engine.clone()));
-        workers[0].handle().spawn(upkeep::remind_clients(engine.clone()));
+        workers[0].handle().spawn(upkeep::every_second(engine.clone()));
         let (replicas, feeder) = (start("replicas")?, engine.clone());
         replicas.handle().spawn(async move { feeder.replication.keep_up().await });
         let clients = workers.iter().map(|worker| worker.handle().clone()).collect();

@@ -12,7 +12,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, fmt::writer::BoxMakeWriter, prelude::*};
 
-use super::{Server, StartError};
+use super::{
+    Server, StartError,
+    service::{self, Service},
+};
 use crate::{
     command::ShutdownOptions,
     config::{Config, LogLevel},
@@ -58,16 +61,21 @@ fn print(text: &str) -> Result<(), Box<dyn Error>> {
 }
 
 fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
-    let config = Config::from_args(args)?;
+    let config = Config::from_args(&args)?;
+    if service::must_detach(&config.service) {
+        return Ok(service::detach(&args)?);
+    }
     start_logging(&config)?;
-    let (port, shards) = (config.port, config.shards);
+    let (port, shards, service) = (config.port, config.shards, config.service.clone());
     let server = Server::builder(config).launch()?;
+    let service = Service::begin(service);
     handle_signals(&server)?;
     match server.load() {
         Ok(()) => tracing::info!(version = VERSION, port, shards, "Ready to accept connections"),
         Err(_) if server.engine.keyspace.conditions.get().contains(Conditions::STOPPING) => {}
         Err(error) => return Err(error.into()),
     }
+    service.announce_ready()?;
     server.exit_when_done();
     Ok(())
 }

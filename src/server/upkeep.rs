@@ -53,10 +53,11 @@ pub async fn enforce_memory_limit(engine: Arc<Engine>) {
     }
 }
 
-/// Wakes the connections that may have been idle, or behind with their replies, for too long.
-pub async fn remind_clients(engine: Arc<Engine>) {
+/// Samples the rates, and wakes the connections that may have been idle, or behind with their replies, for too long.
+pub async fn every_second(engine: Arc<Engine>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
+        engine.take_sample();
         let idle_seconds = engine.settings.current().idle_seconds;
         for client in engine.connections.open.all() {
             let activity = client.status.lock().activity;

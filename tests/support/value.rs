@@ -11,11 +11,14 @@ pub enum Value {
     Error(String),
     Integer(i64),
     Double(String),
+    Boolean(bool),
+    BigNumber(String),
     Bulk(Vec<u8>),
     Null,
     NullArray,
     Array(Vec<Value>),
     Set(Vec<Value>),
+    Push(Vec<Value>),
     /// Names and values in turn.
     Map(Vec<Value>),
 }
@@ -35,6 +38,9 @@ impl Value {
             ("-", _) => Self::Error(text.to_owned()),
             (":", _) => Self::Integer(text.parse().unwrap()),
             (",", _) => Self::Double(text.to_owned()),
+            ("#", "t" | "f") => Self::Boolean(text == "t"),
+            ("(", _) => Self::BigNumber(text.to_owned()),
+            (">", _) => Self::Push(values(number())?),
             ("*", _) => Self::Array(values(number())?),
             ("~", _) => Self::Set(values(number())?),
             ("%", _) => Self::Map(values(2 * number())?),
@@ -74,7 +80,7 @@ impl Value {
     #[track_caller]
     pub fn items(&self) -> &[Self] {
         match self {
-            Self::Array(items) | Self::Set(items) | Self::Map(items) => items,
+            Self::Array(items) | Self::Set(items) | Self::Map(items) | Self::Push(items) => items,
             _ => panic!("expected an aggregate, got {self}"),
         }
     }
@@ -108,6 +114,9 @@ impl fmt::Display for Value {
             Self::Integer(value) => write!(out, "{value}"),
             Self::Double(text) => write!(out, "double({text})"),
             Self::Bulk(bytes) => write!(out, "\"{}\"", bytes.escape_ascii()),
+            Self::Boolean(value) => write!(out, "{value}"),
+            Self::BigNumber(text) => write!(out, "big({text})"),
+            Self::Push(items) => write!(out, "push[{}]", join(items)),
             Self::Null => write!(out, "nil"),
             Self::NullArray => write!(out, "nil-array"),
             Self::Array(items) => write!(out, "[{}]", join(items)),

@@ -1,19 +1,28 @@
 //! CONFIG.
 
-use super::prelude::*;
+use std::io::Write;
+
+use super::{info, prelude::*};
 use crate::{
+    command::Wait,
     config::{SETTINGS, Setting},
     glob::Glob,
+    persistence::files,
 };
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
-    vec![Command::container("config").subcommands([
+    let everywhere = &["request_policy:all_nodes", "response_policy:all_succeeded"];
+    vec![Command::container("config").about("", "Read and change settings.").subcommands([
         Command::new("config|get", -3, get).with(Flags::ADMIN | SESSION)
             .about("<pattern> [<pattern> ...]", "Return the settings whose names match."),
         Command::new("config|set", -4, set).with(Flags::ADMIN | SESSION).scope(Scope::All)
-            .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
+            .tips(everywhere).secrets(|args, index| index >= 3 && Setting::find(&args[index - 1]).is_some_and(|it| it.is_secret))
             .about("<name> <value> [<name> <value> ...]", "Change all of these settings, or on an error none."),
+        Command::new("config|rewrite", 2, rewrite).with(Flags::ADMIN | SESSION).tips(everywhere)
+            .about("", "Put the settings that have changed into the configuration file."),
+        Command::new("config|resetstat", 2, info::reset_counters).with(Flags::ADMIN | SESSION).scope(Scope::All).tips(everywhere)
+            .about("", "Start INFO's counters again from 0."),
         Command::help("config|help"),
     ])]
 }
@@ -60,10 +69,31 @@ fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
                     echo(name)
                 ))
             })?;
+            if setting.is_fixed() && !value.eq_ignore_ascii_case(&setting.get(config)) {
+                tracing::warn!(
+                    "ignoring a setting that Keysweep does not support: {}",
+                    setting.name
+                );
+            }
             changed.push(setting.name);
         }
         Ok(())
     })?;
     cx.reply.ok();
     Ok(())
+}
+
+fn rewrite(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    /// Two rewrites would share a temporary file.
+    static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+
+    let path = cx.client.config.file.clone();
+    let path = path.ok_or_else(|| Error::other("The server is running without a config file"))?;
+    let settings = cx.engine.settings.clone();
+    cx.wait_for(Wait::on_a_thread(move || {
+        let (_turn, path) = (TURN.lock(), path.canonicalize().unwrap_or(path));
+        let text = settings.current().rewritten(&path).map_err(std::io::Error::other);
+        let written = text.and_then(|text| files::replace(&path, |mut file| file.write_all(&text)));
+        written.map_err(|error| format!("Rewriting config file: {error}"))
+    }))
 }

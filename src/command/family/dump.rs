@@ -10,9 +10,12 @@ pub fn commands() -> Vec<Command> {
             .event(Events::GENERIC, "restore")
     };
     in_category(Categories::KEYSPACE, [
-        Command::read("dump", 2, dump).key(1, READ).tips(UNPREDICTABLE),
-        restorer("restore"),
-        restorer("restore-asking").with(Flags::ASKING),
+        Command::read("dump", 2, dump).key(1, READ).tips(UNPREDICTABLE).about("<key>", "Return a value in the form that RESTORE takes."),
+        restorer("restore")
+            .about("<key> <ttl> <payload> [REPLACE] [ABSTTL] [IDLETIME <seconds>] [FREQ <frequency>]", "Make a key from what DUMP gave."),
+        restorer("restore-asking").with(Flags::ASKING)
+            .about("<key> <ttl> <payload> [REPLACE] [ABSTTL] [IDLETIME <seconds>] [FREQ <frequency>]",
+                "RESTORE, for a slot that is being imported."),
     ])
 }
 

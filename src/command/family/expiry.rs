@@ -11,15 +11,22 @@ pub fn commands() -> Vec<Command> {
     let setter = |name, run| Command::write(name, -3, run).with(FAST).key(1, UPDATE).effect(effects::deadline);
     let getter = |name, run| Command::read(name, 2, run).with(FAST).key(1, READ).peeks();
     in_category(Categories::KEYSPACE, [
-        setter("expire", |cx, args| expire(cx, args, TimeArg::SECONDS)),
-        setter("pexpire", |cx, args| expire(cx, args, TimeArg::MILLIS)),
-        setter("expireat", |cx, args| expire(cx, args, TimeArg::UNIX_SECONDS)),
-        setter("pexpireat", |cx, args| expire(cx, args, TimeArg::UNIX_MILLIS)),
-        getter("ttl", |cx, args| ttl(cx, args, TimeArg::SECONDS)).tips(UNPREDICTABLE),
-        getter("pttl", |cx, args| ttl(cx, args, TimeArg::MILLIS)).tips(UNPREDICTABLE),
-        getter("expiretime", |cx, args| ttl(cx, args, TimeArg::UNIX_SECONDS)),
-        getter("pexpiretime", |cx, args| ttl(cx, args, TimeArg::UNIX_MILLIS)),
-        Command::write("persist", 2, persist).with(FAST).key(1, UPDATE),
+        setter("expire", |cx, args| expire(cx, args, TimeArg::SECONDS))
+            .about("<key> <seconds> [NX | XX | GT | LT]", "Make a key expire after some seconds."),
+        setter("pexpire", |cx, args| expire(cx, args, TimeArg::MILLIS))
+            .about("<key> <milliseconds> [NX | XX | GT | LT]", "Make a key expire after some milliseconds."),
+        setter("expireat", |cx, args| expire(cx, args, TimeArg::UNIX_SECONDS))
+            .about("<key> <unix-seconds> [NX | XX | GT | LT]", "Make a key expire at a time in seconds."),
+        setter("pexpireat", |cx, args| expire(cx, args, TimeArg::UNIX_MILLIS))
+            .about("<key> <unix-milliseconds> [NX | XX | GT | LT]", "Make a key expire at a time in milliseconds."),
+        getter("ttl", |cx, args| ttl(cx, args, TimeArg::SECONDS)).tips(UNPREDICTABLE)
+            .about("<key>", "Return the seconds that a key has left."),
+        getter("pttl", |cx, args| ttl(cx, args, TimeArg::MILLIS)).tips(UNPREDICTABLE)
+            .about("<key>", "Return the milliseconds that a key has left."),
+        getter("expiretime", |cx, args| ttl(cx, args, TimeArg::UNIX_SECONDS)).about("<key>", "Return when a key expires, in seconds."),
+        getter("pexpiretime", |cx, args| ttl(cx, args, TimeArg::UNIX_MILLIS))
+            .about("<key>", "Return when a key expires, in milliseconds."),
+        Command::write("persist", 2, persist).with(FAST).key(1, UPDATE).about("<key>", "Keep a key from expiring."),
     ])
 }
 

@@ -1,7 +1,7 @@
 //! Commands on keys of any type, and on whole databases.
 
 use super::prelude::*;
-use crate::{config::Ranking, keyspace::DbIndex};
+use crate::keyspace::DbIndex;
 
 const SUMMED: &[&str] = &["request_policy:multi_shard", "response_policy:agg_sum"];
 const EVERYWHERE: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
@@ -14,37 +14,32 @@ const MOVING: [Event; 2] =
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     let flusher = |name, run| Command::write(name, -1, run).scope(Scope::All).category(Categories::DANGEROUS).tips(EVERYWHERE);
-    let inspector = |name, run| Command::read(name, 3, run).key(2, INSPECT).peeks().tips(UNPREDICTABLE);
-    let mut rows = in_category(Categories::KEYSPACE, [
-        Command::write("del", -2, del).keys(1, REMOVE).tips(SUMMED),
-        Command::write("unlink", -2, del).with(FAST).keys(1, REMOVE).tips(SUMMED),
-        Command::read("exists", -2, exists).with(FAST).keys(1, INSPECT).peeks().tips(SUMMED),
-        Command::read("touch", -2, exists).with(FAST).keys(1, INSPECT).tips(SUMMED),
-        Command::read("type", 2, type_of).with(FAST).key(1, INSPECT).peeks(),
-        Command::write("rename", 3, rename).key(1, READ_DELETE).key(2, OVERWRITE),
-        Command::write("renamenx", 3, renamenx).with(FAST).key(1, READ_DELETE).key(2, CREATE),
-        Command::write("copy", -3, copy).with(GROWS).key(1, READ).key(2, OVERWRITE).event(Events::GENERIC, "copy_to"),
-        Command::write("move", 3, move_to_database).with(FAST).key(1, READ_UPDATE),
+    in_category(Categories::KEYSPACE, [
+        Command::write("del", -2, del).keys(1, REMOVE).tips(SUMMED).about("<key> [<key> ...]", "Delete keys."),
+        Command::write("unlink", -2, del).with(FAST).keys(1, REMOVE).tips(SUMMED).about("<key> [<key> ...]", "The same as DEL."),
+        Command::read("exists", -2, exists).with(FAST).keys(1, INSPECT).peeks().tips(SUMMED)
+            .about("<key> [<key> ...]", "Count those of the keys that exist."),
+        Command::read("touch", -2, exists).with(FAST).keys(1, INSPECT).tips(SUMMED)
+            .about("<key> [<key> ...]", "Mark keys as used, and count those that exist."),
+        Command::read("type", 2, type_of).with(FAST).key(1, INSPECT).peeks().about("<key>", "Name the type of a key's value."),
+        Command::write("rename", 3, rename).key(1, READ_DELETE).key(2, OVERWRITE)
+            .about("<key> <newkey>", "Give a key another name, replacing any key of that name."),
+        Command::write("renamenx", 3, renamenx).with(FAST).key(1, READ_DELETE).key(2, CREATE)
+            .about("<key> <newkey>", "Give a key a name that no key has."),
+        Command::write("copy", -3, copy).with(GROWS).key(1, READ).key(2, OVERWRITE).event(Events::GENERIC, "copy_to")
+            .about("<source> <destination> [DB <index>] [REPLACE]", "Copy a key, with its expiry."),
+        Command::write("move", 3, move_to_database).with(FAST).key(1, READ_UPDATE)
+            .about("<key> <index>", "Move a key to another database."),
         Command::read("randomkey", 1, randomkey).scope(Scope::All).peeks()
-            .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"]),
+            .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"])
+            .about("", "Return the name of any key."),
         Command::read("dbsize", 1, dbsize).with(FAST).scope(Scope::All)
-            .tips(&["request_policy:all_shards", "response_policy:agg_sum"]),
-        Command::write("swapdb", 3, swapdb).with(FAST).scope(Scope::All).category(Categories::DANGEROUS),
-        flusher("flushdb", flushdb),
-        flusher("flushall", flushall),
-    ]);
-    rows.push(Command::container("object").subcommands(in_category(Categories::KEYSPACE, [
-        inspector("object|encoding", object_encoding).about("<key>", "Name the encoding that Redis would use for the value."),
-        inspector("object|idletime", object_idletime).about("<key>", "Return the seconds since the key was last used."),
-        inspector("object|freq", object_freq).about("<key>", "Return the key's logarithmic count of uses."),
-        Command::help("object|help"),
-    ])));
-    rows.push(Command::container("memory").subcommands([
-        Command::read("memory|usage", -3, memory_usage).key(2, INSPECT).peeks()
-            .about("<key> [SAMPLES <count>]", "Count the bytes of a key and its value. It never needs to sample."),
-        Command::help("memory|help"),
-    ]));
-    rows
+            .tips(&["request_policy:all_shards", "response_policy:agg_sum"]).about("", "Count the keys of the database."),
+        Command::write("swapdb", 3, swapdb).with(FAST).scope(Scope::All).category(Categories::DANGEROUS)
+            .about("<index1> <index2>", "Exchange the keys of two databases."),
+        flusher("flushdb", flushdb).about("[ASYNC | SYNC]", "Delete every key of the database."),
+        flusher("flushall", flushall).about("[ASYNC | SYNC]", "Delete every key of every database."),
+    ])
 }
 
 fn del(cx: &mut Context<'_>, args: Args<'_>) -> Result {
@@ -191,54 +186,5 @@ fn flush(
     databases.into_iter().for_each(|db| cx.db.flush(db));
     cx.record(args.iter());
     cx.reply.ok();
-    Ok(())
-}
-
-fn object_encoding(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    cx.reply.bulk_or_null(
-        cx.db.get(&args[2]).map(|item| item.value().encoding(&cx.client.config.compact)),
-    );
-    Ok(())
-}
-
-fn object_idletime(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let counts_uses = cx.client.config.memory.policy.ranking() == Some(Ranking::Frequency);
-    match cx.db.entry(&args[2]).counted().idle_seconds() {
-        None => cx.reply.null(),
-        Some(_) if counts_uses => {
-            return Err(Error::other(
-                "An LFU maxmemory policy is selected, idle time not tracked.",
-            ));
-        }
-        Some(seconds) => cx.reply.integer(seconds.into()),
-    }
-    Ok(())
-}
-
-fn object_freq(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let counts_uses = cx.client.config.memory.policy.ranking() == Some(Ranking::Frequency);
-    match cx.db.entry(&args[2]).counted().frequency() {
-        None => cx.reply.null(),
-        Some(frequency) if counts_uses => cx.reply.integer(frequency.into()),
-        Some(_) => {
-            return Err(Error::other(
-                "An LFU maxmemory policy is not selected, access frequency not tracked.",
-            ));
-        }
-    }
-    Ok(())
-}
-
-fn memory_usage(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let mut options = Options::new(args.skip(3));
-    while let Some(keyword) = options.keyword() {
-        if &*keyword != b"SAMPLES" || options::integer(options.value()?)? < 0 {
-            return Err(Error::Syntax);
-        }
-    }
-    match cx.db.entry(&args[2]).item() {
-        Some(item) => cx.reply.count(item.size()),
-        None => cx.reply.null(),
-    }
     Ok(())
 }

@@ -13,21 +13,31 @@ use crate::{
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     in_category(Categories::HASH, [
-        Command::write("hset", -4, hset).with(GROWS | FAST).key(1, UPDATE),
-        Command::write("hmset", -4, hmset).with(GROWS | FAST).key(1, UPDATE).event(Events::HASH, "hset"),
-        Command::write("hsetnx", 4, hsetnx).with(GROWS | FAST).key(1, INSERT).event(Events::HASH, "hset"),
-        Command::write("hincrby", 4, hincrby).with(GROWS | FAST).key(1, READ_UPDATE),
-        Command::write("hincrbyfloat", 4, hincrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE).effect(effects::field),
-        Command::write("hdel", -3, |cx, args| remove_each(cx, args, Hash::remove)).with(FAST).key(1, DELETE),
-        Command::read("hget", 3, hget).with(FAST).key(1, READ),
-        Command::read("hmget", -3, hmget).with(FAST).key(1, READ),
-        Command::read("hexists", 3, hexists).with(FAST).key(1, INSPECT),
-        Command::read("hstrlen", 3, hstrlen).with(FAST).key(1, INSPECT),
-        Command::read("hlen", 2, length::<Hash>).with(FAST).key(1, INSPECT),
-        Command::read("hgetall", 2, hgetall).key(1, READ).tips(UNORDERED),
-        Command::read("hkeys", 2, |cx, args| column(cx, args, |field, _| field)).key(1, READ).tips(UNORDERED),
-        Command::read("hvals", 2, |cx, args| column(cx, args, |_, value| value)).key(1, READ).tips(UNORDERED),
-        Command::read("hrandfield", -2, hrandfield).key(1, READ).tips(UNPREDICTABLE),
+        Command::write("hset", -4, hset).with(GROWS | FAST).key(1, UPDATE)
+            .about("<key> <field> <value> [<field> <value> ...]", "Set fields of a hash, and count the new ones."),
+        Command::write("hmset", -4, hmset).with(GROWS | FAST).key(1, UPDATE).event(Events::HASH, "hset")
+            .about("<key> <field> <value> [<field> <value> ...]", "Set fields of a hash."),
+        Command::write("hsetnx", 4, hsetnx).with(GROWS | FAST).key(1, INSERT).event(Events::HASH, "hset")
+            .about("<key> <field> <value>", "Set a field if it is missing."),
+        Command::write("hincrby", 4, hincrby).with(GROWS | FAST).key(1, READ_UPDATE)
+            .about("<key> <field> <increment>", "Add to the integer in a field."),
+        Command::write("hincrbyfloat", 4, hincrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE).effect(effects::field)
+            .about("<key> <field> <increment>", "Add to the decimal number in a field."),
+        Command::write("hdel", -3, |cx, args| remove_each(cx, args, Hash::remove)).with(FAST).key(1, DELETE)
+            .about("<key> <field> [<field> ...]", "Delete fields."),
+        Command::read("hget", 3, hget).with(FAST).key(1, READ).about("<key> <field>", "Return a field's value."),
+        Command::read("hmget", -3, hmget).with(FAST).key(1, READ)
+            .about("<key> <field> [<field> ...]", "Return the values of several fields."),
+        Command::read("hexists", 3, hexists).with(FAST).key(1, INSPECT).about("<key> <field>", "Tell whether a field exists."),
+        Command::read("hstrlen", 3, hstrlen).with(FAST).key(1, INSPECT).about("<key> <field>", "Count the bytes of a field's value."),
+        Command::read("hlen", 2, length::<Hash>).with(FAST).key(1, INSPECT).about("<key>", "Count the fields of a hash."),
+        Command::read("hgetall", 2, hgetall).key(1, READ).tips(UNORDERED).about("<key>", "Return every field with its value."),
+        Command::read("hkeys", 2, |cx, args| column(cx, args, |field, _| field)).key(1, READ).tips(UNORDERED)
+            .about("<key>", "Return every field."),
+        Command::read("hvals", 2, |cx, args| column(cx, args, |_, value| value)).key(1, READ).tips(UNORDERED)
+            .about("<key>", "Return every field's value."),
+        Command::read("hrandfield", -2, hrandfield).key(1, READ).tips(UNPREDICTABLE)
+            .about("<key> [<count> [WITHVALUES]]", "Pick fields at random. A negative count allows repeats."),
     ])
 }
 

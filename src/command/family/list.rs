@@ -18,28 +18,43 @@ pub fn commands() -> Vec<Command> {
     let mover = |name, arity, run| Command::write(name, arity, run).with(GROWS).key(1, READ_DELETE).key(2, INSERT);
     let blocker = |name, run| Command::write(name, -3, run).with(Flags::BLOCKING).keys_before_timeout(1, READ_DELETE);
     in_category(Categories::LIST, [
-        pusher("lpush", |cx, args| push(cx, args, Front)),
-        pusher("rpush", |cx, args| push(cx, args, Back)),
-        pusher("lpushx", |cx, args| push_if_exists(cx, args, Front)).event(Events::LIST, "lpush"),
-        pusher("rpushx", |cx, args| push_if_exists(cx, args, Back)).event(Events::LIST, "rpush"),
-        Command::write("lpop", -2, |cx, args| pop(cx, args, Front)).with(FAST).key(1, READ_DELETE),
-        Command::write("rpop", -2, |cx, args| pop(cx, args, Back)).with(FAST).key(1, READ_DELETE),
-        Command::write("lmpop", -4, |cx, args| multi_pop(cx, args, None)).counted_keys(1, READ_DELETE),
-        mover("lmove", 5, |cx, args| transfer(cx, args, [parse_end(&args[3])?, parse_end(&args[4])?], None)),
-        mover("rpoplpush", 3, |cx, args| transfer(cx, args, [Back, Front], None)),
-        blocker("blpop", |cx, args| blocking_pop(cx, args, Front)),
-        blocker("brpop", |cx, args| blocking_pop(cx, args, Back)),
-        Command::write("blmpop", -5, |cx, args| multi_pop(cx, args, args.get(1))).with(Flags::BLOCKING).counted_keys(2, READ_DELETE),
-        mover("blmove", 6, |cx, args| transfer(cx, args, [parse_end(&args[3])?, parse_end(&args[4])?], args.get(5))).with(Flags::BLOCKING),
-        mover("brpoplpush", 4, |cx, args| transfer(cx, args, [Back, Front], args.get(3))).with(Flags::BLOCKING),
-        Command::write("lset", 4, lset).with(GROWS).key(1, UPDATE),
-        Command::write("linsert", 5, linsert).with(GROWS).key(1, INSERT),
-        Command::write("lrem", 4, lrem).key(1, DELETE),
-        Command::write("ltrim", 4, ltrim).key(1, DELETE),
-        Command::read("llen", 2, length::<List>).with(FAST).key(1, INSPECT),
-        Command::read("lindex", 3, lindex).key(1, READ),
-        Command::read("lrange", 4, lrange).key(1, READ),
-        Command::read("lpos", -3, lpos).key(1, READ),
+        pusher("lpush", |cx, args| push(cx, args, Front)).about("<key> <item> [<item> ...]", "Add items to the front of a list."),
+        pusher("rpush", |cx, args| push(cx, args, Back)).about("<key> <item> [<item> ...]", "Add items to the back of a list."),
+        pusher("lpushx", |cx, args| push_if_exists(cx, args, Front)).event(Events::LIST, "lpush")
+            .about("<key> <item> [<item> ...]", "LPUSH, if the list exists."),
+        pusher("rpushx", |cx, args| push_if_exists(cx, args, Back)).event(Events::LIST, "rpush")
+            .about("<key> <item> [<item> ...]", "RPUSH, if the list exists."),
+        Command::write("lpop", -2, |cx, args| pop(cx, args, Front)).with(FAST).key(1, READ_DELETE)
+            .about("<key> [<count>]", "Take items from the front of a list."),
+        Command::write("rpop", -2, |cx, args| pop(cx, args, Back)).with(FAST).key(1, READ_DELETE)
+            .about("<key> [<count>]", "Take items from the back of a list."),
+        Command::write("lmpop", -4, |cx, args| multi_pop(cx, args, None)).counted_keys(1, READ_DELETE)
+            .about("<numkeys> <key> [<key> ...] (LEFT | RIGHT) [COUNT <count>]", "Take items from the first of the lists that exists."),
+        mover("lmove", 5, |cx, args| transfer(cx, args, [parse_end(&args[3])?, parse_end(&args[4])?], None))
+            .about("<source> <destination> (LEFT | RIGHT) (LEFT | RIGHT)", "Move an item from an end of one list to an end of another."),
+        mover("rpoplpush", 3, |cx, args| transfer(cx, args, [Back, Front], None))
+            .about("<source> <destination>", "Move an item from the back of one list to the front of another."),
+        blocker("blpop", |cx, args| blocking_pop(cx, args, Front))
+            .about("<key> [<key> ...] <timeout>", "Take the front item of the first list to have one, waiting if need be."),
+        blocker("brpop", |cx, args| blocking_pop(cx, args, Back))
+            .about("<key> [<key> ...] <timeout>", "Take the back item of the first list to have one, waiting if need be."),
+        Command::write("blmpop", -5, |cx, args| multi_pop(cx, args, args.get(1))).with(Flags::BLOCKING).counted_keys(2, READ_DELETE)
+            .about("<timeout> <numkeys> <key> [<key> ...] (LEFT | RIGHT) [COUNT <count>]", "LMPOP, waiting if need be."),
+        mover("blmove", 6, |cx, args| transfer(cx, args, [parse_end(&args[3])?, parse_end(&args[4])?], args.get(5))).with(Flags::BLOCKING)
+            .about("<source> <destination> (LEFT | RIGHT) (LEFT | RIGHT) <timeout>", "LMOVE, waiting if need be."),
+        mover("brpoplpush", 4, |cx, args| transfer(cx, args, [Back, Front], args.get(3))).with(Flags::BLOCKING)
+            .about("<source> <destination> <timeout>", "RPOPLPUSH, waiting if need be."),
+        Command::write("lset", 4, lset).with(GROWS).key(1, UPDATE).about("<key> <index> <item>", "Replace the item at an index."),
+        Command::write("linsert", 5, linsert).with(GROWS).key(1, INSERT)
+            .about("<key> (BEFORE | AFTER) <pivot> <item>", "Add an item beside another."),
+        Command::write("lrem", 4, lrem).key(1, DELETE)
+            .about("<key> <count> <item>", "Take out equal items: from the front, from the back if negative, or with 0 all."),
+        Command::write("ltrim", 4, ltrim).key(1, DELETE).about("<key> <start> <stop>", "Keep only a range of a list."),
+        Command::read("llen", 2, length::<List>).with(FAST).key(1, INSPECT).about("<key>", "Count the items of a list."),
+        Command::read("lindex", 3, lindex).key(1, READ).about("<key> <index>", "Return the item at an index."),
+        Command::read("lrange", 4, lrange).key(1, READ).about("<key> <start> <stop>", "Return a range of a list."),
+        Command::read("lpos", -3, lpos).key(1, READ)
+            .about("<key> <item> [RANK <rank>] [COUNT <count>] [MAXLEN <length>]", "Find where an item is in a list."),
     ])
 }
 

@@ -16,10 +16,26 @@ const DEFAULT_PATIENCE_MILLIS: u64 = 1000;
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     vec![
-        Command::write("migrate", -6, migrate).with(Flags::MOVABLEKEYS).key(3, READ_DELETE).scope(Scope::All).unrouted()
+        Command::write("migrate", -6, migrate).key(3, READ_DELETE)
+            .found_keys(Search::Keyword { word: "KEYS", from: -2, last: -1, limit: 0 }, listed_keys, READ_DELETE).scope(Scope::All).unrouted()
             .secrets(|args, index| index > 6 && follows_auth(args, index) && (index < 8 || !args[index - 2].eq_ignore_ascii_case(b"AUTH")))
-            .category(Categories::KEYSPACE | Categories::DANGEROUS).tips(UNPREDICTABLE),
+            .category(Categories::KEYSPACE | Categories::DANGEROUS).tips(UNPREDICTABLE)
+            .about("<host> <port> <key> <index> <timeout> [COPY] [REPLACE] [AUTH <password> | AUTH2 <username> <password>] [KEYS <key> [<key> ...]]",
+                "Move keys to another server."),
     ]
+}
+
+fn listed_keys(args: Args<'_>) -> Args<'_> {
+    let mut options = Options::new(args.skip(6));
+    while let Some(keyword) = options.keyword() {
+        match &*keyword {
+            b"KEYS" => break,
+            b"AUTH" => _ = options.values(1),
+            b"AUTH2" => _ = options.values(2),
+            _ => {}
+        }
+    }
+    options.rest()
 }
 
 fn migrate(cx: &mut Context<'_>, args: Args<'_>) -> Result {

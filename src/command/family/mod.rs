@@ -7,6 +7,7 @@ mod cluster;
 mod collection;
 mod config;
 mod connection;
+mod debug;
 mod diagnostics;
 mod dump;
 mod expiry;
@@ -16,6 +17,7 @@ mod geo;
 mod hash;
 mod hyperloglog;
 mod info;
+mod inspect;
 mod introspection;
 mod lcs;
 mod list;
@@ -44,6 +46,7 @@ pub fn all() -> Vec<Command> {
         cluster::commands,
         config::commands,
         connection::commands,
+        debug::commands,
         diagnostics::commands,
         dump::commands,
         expiry::commands,
@@ -53,6 +56,7 @@ pub fn all() -> Vec<Command> {
         hash::commands,
         hyperloglog::commands,
         info::commands,
+        inspect::commands,
         introspection::commands,
         lcs::commands,
         list::commands,

@@ -11,12 +11,13 @@ use crate::{
 pub fn commands() -> Vec<Command> {
     let job = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_ASYNC_LOADING;
     vec![
-        Command::new("save", 1, save).with(job | Flags::NO_MULTI),
-        Command::new("bgsave", -1, bgsave).with(job).scope(Scope::All),
-        Command::new("bgrewriteaof", 1, bgrewriteaof).with(job),
+        Command::new("save", 1, save).with(job | Flags::NO_MULTI).about("", "Save a snapshot, and reply when it is on disk."),
+        Command::new("bgsave", -1, bgsave).with(job).scope(Scope::All).about("[SCHEDULE]", "Begin to save a snapshot."),
+        Command::new("bgrewriteaof", 1, bgrewriteaof).with(job).about("", "Begin to rewrite the log."),
         Command::new("lastsave", 1, lastsave).with(ANY_TIME | FAST).tips(UNPREDICTABLE)
-            .category(Categories::ADMIN | Categories::DANGEROUS),
-        Command::new("shutdown", -1, shutdown).with(Flags::ADMIN | SESSION | Flags::NO_MULTI | Flags::ALLOW_BUSY),
+            .category(Categories::ADMIN | Categories::DANGEROUS).about("", "Return when the last snapshot was saved."),
+        Command::new("shutdown", -1, shutdown).with(Flags::ADMIN | SESSION | Flags::NO_MULTI | Flags::ALLOW_BUSY)
+            .about("[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Make the files hold the data, and stop."),
     ]
 }
 

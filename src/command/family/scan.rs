@@ -22,16 +22,22 @@ const DEFAULT_COUNT: usize = 10;
 pub fn commands() -> Vec<Command> {
     vec![
         Command::scan("scan", -2, scan, WithCursor).category(Categories::KEYSPACE)
-            .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"]),
-        Command::scan("clusterscan", -2, clusterscan, WithTaggedCursor).category(Categories::KEYSPACE).tips(UNPREDICTABLE),
+            .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"])
+            .about("cursor [MATCH pattern] [COUNT count] [TYPE type] [CLUSTER]", "Get the next page of keys."),
+        Command::scan("clusterscan", -2, clusterscan, WithTaggedCursor).category(Categories::KEYSPACE).tips(UNPREDICTABLE)
+            .about("cursor [MATCH pattern] [COUNT count] [TYPE type] [SLOT slot]", "Get the next page of a cluster's keys, from the node that has them."),
         Command::scan("keys", 2, keys, ValuesOnly).category(Categories::KEYSPACE | Categories::DANGEROUS)
-            .tips(&["request_policy:all_shards", "nondeterministic_output_order"]),
+            .tips(&["request_policy:all_shards", "nondeterministic_output_order"])
+            .about("pattern", "List every key that matches a pattern."),
         Command::scan("sscan", -3, |cx, args| scan_members(cx, args, Type::Set), WithCursor)
-            .key(1, READ).category(Categories::SET).tips(UNPREDICTABLE),
+            .key(1, READ).category(Categories::SET).tips(UNPREDICTABLE)
+            .about("key cursor [MATCH pattern] [COUNT count]", "Get the next page of a set."),
         Command::scan("hscan", -3, |cx, args| scan_members(cx, args, Type::Hash), WithCursor)
-            .key(1, READ).category(Categories::HASH).tips(UNPREDICTABLE),
+            .key(1, READ).category(Categories::HASH).tips(UNPREDICTABLE)
+            .about("key cursor [MATCH pattern] [COUNT count] [NOVALUES]", "Get the next page of a hash."),
         Command::scan("zscan", -3, |cx, args| scan_members(cx, args, Type::SortedSet), WithCursor)
-            .key(1, READ).category(Categories::SORTEDSET).tips(UNPREDICTABLE),
+            .key(1, READ).category(Categories::SORTEDSET).tips(UNPREDICTABLE)
+            .about("key cursor [MATCH pattern] [COUNT count] [NOSCORES]", "Get the next page of a sorted set."),
     ]
 }
 

@@ -18,22 +18,33 @@ pub fn commands() -> Vec<Command> {
     let combiner = |name, run| Command::read(name, -2, run).keys(1, READ).tips(UNORDERED);
     let storer = |name, run| Command::write(name, -3, run).with(GROWS).key(1, OVERWRITE).keys(2, READ);
     in_category(Categories::SET, [
-        Command::write("sadd", -3, sadd).with(GROWS | FAST).key(1, INSERT),
-        Command::write("srem", -3, |cx, args| remove_each(cx, args, Set::remove)).with(FAST).key(1, DELETE),
-        Command::write("smove", 4, smove).with(FAST).key(1, READ_DELETE).key(2, INSERT),
-        Command::write("spop", -2, spop).with(FAST).key(1, READ_DELETE).tips(UNPREDICTABLE),
-        Command::read("scard", 2, length::<Set>).with(FAST).key(1, INSPECT),
-        Command::read("sismember", 3, sismember).with(FAST).key(1, INSPECT),
-        Command::read("smismember", -3, smismember).with(FAST).key(1, READ),
-        Command::read("smembers", 2, smembers).key(1, READ).tips(UNORDERED),
-        Command::read("srandmember", -2, |cx, args| random_entries::<Set>(cx, args, None)).key(1, READ).tips(UNPREDICTABLE),
-        Command::read("sintercard", -3, sintercard).counted_keys(1, READ),
-        combiner("sinter", |cx, args| combine(cx, args, intersection)),
-        combiner("sunion", |cx, args| combine(cx, args, union)),
-        combiner("sdiff", |cx, args| combine(cx, args, difference)),
-        storer("sinterstore", |cx, args| store(cx, args, intersection)),
-        storer("sunionstore", |cx, args| store(cx, args, union)),
-        storer("sdiffstore", |cx, args| store(cx, args, difference)),
+        Command::write("sadd", -3, sadd).with(GROWS | FAST).key(1, INSERT).about("<key> <member> [<member> ...]", "Add members to a set."),
+        Command::write("srem", -3, |cx, args| remove_each(cx, args, Set::remove)).with(FAST).key(1, DELETE)
+            .about("<key> <member> [<member> ...]", "Take members out of a set."),
+        Command::write("smove", 4, smove).with(FAST).key(1, READ_DELETE).key(2, INSERT)
+            .about("<source> <destination> <member>", "Move a member from one set to another."),
+        Command::write("spop", -2, spop).with(FAST).key(1, READ_DELETE).tips(UNPREDICTABLE)
+            .about("<key> [<count>]", "Take out members at random, and return them."),
+        Command::read("scard", 2, length::<Set>).with(FAST).key(1, INSPECT).about("<key>", "Count the members of a set."),
+        Command::read("sismember", 3, sismember).with(FAST).key(1, INSPECT).about("<key> <member>", "Tell whether a set has a member."),
+        Command::read("smismember", -3, smismember).with(FAST).key(1, READ)
+            .about("<key> <member> [<member> ...]", "Tell for each member whether a set has it."),
+        Command::read("smembers", 2, smembers).key(1, READ).tips(UNORDERED).about("<key>", "Return every member of a set."),
+        Command::read("srandmember", -2, |cx, args| random_entries::<Set>(cx, args, None)).key(1, READ).tips(UNPREDICTABLE)
+            .about("<key> [<count>]", "Pick members at random. A negative count allows repeats."),
+        Command::read("sintercard", -3, sintercard).counted_keys(1, READ)
+            .about("<numkeys> <key> [<key> ...] [LIMIT <limit>]", "Count the members that all the sets have."),
+        combiner("sinter", |cx, args| combine(cx, args, intersection))
+            .about("<key> [<key> ...]", "Return the members that all the sets have."),
+        combiner("sunion", |cx, args| combine(cx, args, union)).about("<key> [<key> ...]", "Return the members that any of the sets has."),
+        combiner("sdiff", |cx, args| combine(cx, args, difference))
+            .about("<key> [<key> ...]", "Return the members that only the first set has."),
+        storer("sinterstore", |cx, args| store(cx, args, intersection))
+            .about("<destination> <key> [<key> ...]", "Store what SINTER would return."),
+        storer("sunionstore", |cx, args| store(cx, args, union))
+            .about("<destination> <key> [<key> ...]", "Store what SUNION would return."),
+        storer("sdiffstore", |cx, args| store(cx, args, difference))
+            .about("<destination> <key> [<key> ...]", "Store what SDIFF would return."),
     ])
 }
 

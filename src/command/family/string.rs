@@ -16,27 +16,41 @@ pub fn commands() -> Vec<Command> {
     let setter = |name, arity, run| Command::write(name, arity, run).with(GROWS).event(Events::STRING, "set");
     let counter = |name, arity, run| Command::write(name, arity, run).with(GROWS | FAST).key(1, READ_UPDATE).event(Events::STRING, "incrby");
     in_category(Categories::STRING, [
-        Command::read("get", 2, get).with(FAST).key(1, READ),
-        Command::read("mget", -2, mget).with(FAST).keys(1, READ).tips(&["request_policy:multi_shard"]),
-        Command::read("strlen", 2, strlen).with(FAST).key(1, INSPECT),
-        Command::read("getrange", 4, getrange).key(1, READ),
-        Command::read("substr", 4, getrange).key(1, READ),
-        Command::write("set", -3, set).with(GROWS).key(1, READ_UPDATE).effect(effects::set),
-        setter("setnx", 3, setnx).with(FAST).key(1, CREATE),
-        setter("setex", 4, |cx, args| setex(cx, args, TimeArg::SECONDS)).key(1, OVERWRITE).effect(effects::string),
-        setter("psetex", 4, |cx, args| setex(cx, args, TimeArg::MILLIS)).key(1, OVERWRITE).effect(effects::string),
-        setter("getset", 3, getset).with(FAST).key(1, READ_UPDATE).effect(effects::string),
-        Command::write("getdel", 2, getdel).with(FAST).key(1, READ_DELETE).effect(|cx, args| cx.record([b"DEL", &args[1]])),
-        Command::write("getex", -2, getex).with(FAST).key(1, READ_UPDATE).effect(effects::deadline),
-        setter("mset", -3, mset).keys_with_values(1, OVERWRITE).tips(&["request_policy:multi_shard", "response_policy:all_succeeded"]),
-        setter("msetnx", -3, msetnx).keys_with_values(1, CREATE),
-        Command::write("append", 3, append).with(GROWS | FAST).key(1, INSERT),
-        Command::write("setrange", 4, setrange).with(GROWS).key(1, UPDATE),
-        counter("incr", 2, |cx, args| add(cx, &args[1], 1)),
-        counter("decr", 2, |cx, args| add(cx, &args[1], -1)),
-        counter("incrby", 3, incrby),
-        counter("decrby", 3, decrby),
-        Command::write("incrbyfloat", 3, incrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE).effect(effects::text),
+        Command::read("get", 2, get).with(FAST).key(1, READ).about("<key>", "Return a string."),
+        Command::read("mget", -2, mget).with(FAST).keys(1, READ).tips(&["request_policy:multi_shard"])
+            .about("<key> [<key> ...]", "Return several strings, as they are at one instant."),
+        Command::read("strlen", 2, strlen).with(FAST).key(1, INSPECT).about("<key>", "Count the bytes of a string."),
+        Command::read("getrange", 4, getrange).key(1, READ).about("<key> <start> <end>", "Return a part of a string."),
+        Command::read("substr", 4, getrange).key(1, READ).about("<key> <start> <end>", "The same as GETRANGE."),
+        Command::write("set", -3, set).with(GROWS).key(1, READ_UPDATE).effect(effects::set)
+            .usage_of(|args| if args.skip(3).iter().any(|arg| arg.eq_ignore_ascii_case(b"GET")) { READ_UPDATE } else { OVERWRITE })
+            .about("<key> <value> [NX | XX] [GET] [EX <seconds> | PX <milliseconds> | EXAT <unix-seconds> | PXAT <unix-milliseconds> | KEEPTTL]",
+                "Store a string, in place of whatever the key held."),
+        setter("setnx", 3, setnx).with(FAST).key(1, CREATE).about("<key> <value>", "Store a string if the key is missing."),
+        setter("setex", 4, |cx, args| setex(cx, args, TimeArg::SECONDS)).key(1, OVERWRITE).effect(effects::string)
+            .about("<key> <seconds> <value>", "Store a string that expires."),
+        setter("psetex", 4, |cx, args| setex(cx, args, TimeArg::MILLIS)).key(1, OVERWRITE).effect(effects::string)
+            .about("<key> <milliseconds> <value>", "The same as SETEX, in milliseconds."),
+        setter("getset", 3, getset).with(FAST).key(1, READ_UPDATE).effect(effects::string)
+            .about("<key> <value>", "Store a string and return the former one."),
+        Command::write("getdel", 2, getdel).with(FAST).key(1, READ_DELETE).effect(|cx, args| cx.record([b"DEL", &args[1]]))
+            .about("<key>", "Return a string and delete it."),
+        Command::write("getex", -2, getex).with(FAST).key(1, READ_UPDATE).effect(effects::deadline)
+            .about("<key> [EX <seconds> | PX <milliseconds> | EXAT <unix-seconds> | PXAT <unix-milliseconds> | PERSIST]",
+                "Return a string and change its expiry."),
+        setter("mset", -3, mset).keys_with_values(1, OVERWRITE).tips(&["request_policy:multi_shard", "response_policy:all_succeeded"])
+            .about("<key> <value> [<key> <value> ...]", "Store several strings at once."),
+        setter("msetnx", -3, msetnx).keys_with_values(1, CREATE)
+            .about("<key> <value> [<key> <value> ...]", "Store several strings if all of the keys are missing."),
+        Command::write("append", 3, append).with(GROWS | FAST).key(1, INSERT).about("<key> <value>", "Add to the end of a string."),
+        Command::write("setrange", 4, setrange).with(GROWS).key(1, UPDATE)
+            .about("<key> <offset> <value>", "Write over a part of a string, padding with zeros."),
+        counter("incr", 2, |cx, args| add(cx, &args[1], 1)).about("<key>", "Add 1 to an integer."),
+        counter("decr", 2, |cx, args| add(cx, &args[1], -1)).about("<key>", "Take 1 from an integer."),
+        counter("incrby", 3, incrby).about("<key> <increment>", "Add to an integer."),
+        counter("decrby", 3, decrby).about("<key> <decrement>", "Take from an integer."),
+        Command::write("incrbyfloat", 3, incrbyfloat).with(GROWS | FAST).key(1, READ_UPDATE).effect(effects::text)
+            .about("<key> <increment>", "Add to a decimal number."),
     ])
 }
 

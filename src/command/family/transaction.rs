@@ -7,11 +7,13 @@ use crate::command::client::Transaction;
 pub fn commands() -> Vec<Command> {
     let control = SESSION | FAST | Flags::ALLOW_BUSY;
     in_category(Categories::TRANSACTION, [
-        Command::new("multi", 1, multi).with(control).never_queued(),
-        Command::new("exec", 1, exec).with(SESSION | Flags::SKIP_SLOWLOG).scope(Scope::Transaction).peeks().never_queued(),
-        Command::new("discard", 1, discard).with(control).scope(Scope::Watched).never_queued(),
-        Command::new("watch", -2, watch).with(control).keys(1, INSPECT).peeks().never_queued(),
-        Command::new("unwatch", 1, unwatch).with(control).scope(Scope::Watched),
+        Command::new("multi", 1, multi).with(control).never_queued().about("", "Begin to queue commands."),
+        Command::new("exec", 1, exec).with(SESSION | Flags::SKIP_SLOWLOG).scope(Scope::Transaction).peeks().never_queued()
+            .about("", "Run the queued commands as one."),
+        Command::new("discard", 1, discard).with(control).scope(Scope::Watched).never_queued().about("", "Drop the queued commands."),
+        Command::new("watch", -2, watch).with(control).keys(1, INSPECT).peeks().never_queued()
+            .about("<key> [<key> ...]", "Make the next EXEC fail if any of the keys changes first."),
+        Command::new("unwatch", 1, unwatch).with(control).scope(Scope::Watched).about("", "Stop watching keys."),
     ])
 }
 

@@ -35,7 +35,7 @@ pub struct Log {
     /// It is not.
     status: Mutex<Status>,
     write_is_wanted: Condvar,
-    stop_is_wanted: Condvar,
+    sync_is_wanted: Condvar,
     /// The receipt up to which writes may be acknowledged.
     settled: watch::Sender<u64>,
 }
@@ -56,6 +56,10 @@ struct Writer {
 #[derive(Default)]
 struct Status {
     is_write_wanted: bool,
+    is_sync_wanted: bool,
+    /// The receipts up to which the writes are in the file, and on the disk.
+    written: u64,
+    synced: u64,
     is_stopping: bool,
     /// The file, if it has bytes that the second thread has not synced.
     unsynced: Option<Arc<File>>,
@@ -91,7 +95,7 @@ impl Log {
             writer: Mutex::default(),
             status: Mutex::default(),
             write_is_wanted: Condvar::new(),
-            stop_is_wanted: Condvar::new(),
+            sync_is_wanted: Condvar::new(),
             settled: watch::Sender::new(0),
         }
     }
@@ -134,23 +138,46 @@ impl Log {
         let mut next = Instant::now() + SYNC_INTERVAL;
         loop {
             let mut status = self.status.lock();
-            self.stop_is_wanted.wait_while_until(&mut status, |it| !it.is_stopping, next);
+            self.sync_is_wanted.wait_while_until(
+                &mut status,
+                |it| !it.is_stopping && !it.is_sync_wanted,
+                next,
+            );
             if status.is_stopping {
                 return;
             }
             next = Instant::now() + SYNC_INTERVAL;
-            let unsynced = status.unsynced.take();
-            drop(status);
-            if let Some(file) = unsynced.filter(|_| self.policy() == SyncPolicy::EverySecond) {
-                let _ = self.sync(&file);
+            if mem::take(&mut status.is_sync_wanted) || self.policy() == SyncPolicy::EverySecond {
+                let (unsynced, written) = (status.unsynced.take(), status.written);
+                drop(status);
+                if unsynced.is_none_or(|file| self.sync(&file).is_ok()) {
+                    self.note_synced(written);
+                }
             }
         }
+    }
+
+    /// Whether the writes up to a receipt are on the disk.
+    pub(in crate::persistence) fn has_synced(&self, receipt: u64) -> bool {
+        let status = self.status.lock();
+        status.synced >= receipt && status.breakage.is_none()
+    }
+
+    /// Whatever the policy.
+    pub(in crate::persistence) fn ask_for_sync(&self) {
+        self.status.lock().is_sync_wanted = true;
+        self.sync_is_wanted.notify_one();
+    }
+
+    fn note_synced(&self, receipt: u64) {
+        let synced = &mut self.status.lock().synced;
+        *synced = receipt.max(*synced);
     }
 
     pub(in crate::persistence) fn stop_threads(&self) {
         self.status.lock().is_stopping = true;
         self.write_is_wanted.notify_all();
-        self.stop_is_wanted.notify_all();
+        self.sync_is_wanted.notify_all();
     }
 
     /// Writes and syncs all that has been committed, whatever the policy.
@@ -228,6 +255,12 @@ impl Log {
         let must_sync = self.policy() == SyncPolicy::Always;
         if must_sync && result.is_ok() && mem::take(&mut writer.is_unsynced) {
             writer.file.iter().for_each(|file| _ = self.sync(file));
+        }
+        if result.is_ok() {
+            self.status.lock().written = writer.end;
+            if must_sync {
+                self.note_synced(writer.end);
+            }
         }
         // Short of `always`, what could not be written is acknowledged from memory, as Redis does.
         if !must_sync || (result.is_ok() && !self.is_broken()) {

@@ -122,6 +122,19 @@ pub fn delslots(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     propose(cx, Change::DropSlots(view.my_id, slots))
 }
 
+pub fn flushslots(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    let view = cluster(cx)?.view();
+    if cx.db.key_count() > 0 {
+        return Err(Error::other("DB must be empty to perform CLUSTER FLUSHSLOTS."));
+    }
+    propose(cx, Change::DropSlots(view.my_id, view.me.slots.clone()))
+}
+
+pub fn bumpepoch(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    cx.reply.status(format!("STILL {}", cluster(cx)?.view().me.epoch));
+    Ok(())
+}
+
 pub fn setslot(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let (view, slot) = (cluster(cx)?.view(), slot(&args[2])?);
     if view.me.primary.is_some() {

@@ -18,11 +18,14 @@ pub fn commands() -> Vec<Command> {
     let reader = |name, arity, run| Command::new(name, arity, run).with(Flags::STALE);
     let changer = |name, arity, run| Command::new(name, arity, run).with(Flags::ADMIN | Flags::STALE | Flags::NO_ASYNC_LOADING);
     let mut rows = in_category(Categories::CONNECTION, [
-        Command::new("asking", 1, |cx, _| tell(cx, |routing| routing.is_asking = true)).with(FAST),
-        Command::new("readonly", 1, |cx, _| tell(cx, |routing| routing.reads_replicas = true)).with(ANY_TIME | FAST),
-        Command::new("readwrite", 1, |cx, _| tell(cx, |routing| routing.reads_replicas = false)).with(ANY_TIME | FAST),
+        Command::new("asking", 1, |cx, _| tell(cx, |routing| routing.is_asking = true)).with(FAST)
+            .about("", "Let the next command use a slot that is being imported."),
+        Command::new("readonly", 1, |cx, _| tell(cx, |routing| routing.reads_replicas = true)).with(ANY_TIME | FAST)
+            .about("", "Let this connection read from a cluster's replica."),
+        Command::new("readwrite", 1, |cx, _| tell(cx, |routing| routing.reads_replicas = false)).with(ANY_TIME | FAST)
+            .about("", "Undo READONLY."),
     ]);
-    rows.push(Command::container("cluster").subcommands([
+    rows.push(Command::container("cluster").about("", "Look at and change the cluster.").subcommands([
         reader("cluster|info", 2, describe::info).tips(UNPREDICTABLE).about("", "Tell the state of the cluster."),
         reader("cluster|nodes", 2, describe::nodes).tips(UNPREDICTABLE).about("", "Describe every node."),
         reader("cluster|slots", 2, describe::slots).with(ANY_TIME).tips(UNPREDICTABLE).about("", "List the ranges of slots, with their nodes."),
@@ -30,6 +33,14 @@ pub fn commands() -> Vec<Command> {
         reader("cluster|replicas", 3, describe::replicas).with(Flags::ADMIN).tips(UNPREDICTABLE).about("<node>", "Describe a primary's replicas."),
         reader("cluster|slaves", 3, describe::replicas).with(Flags::ADMIN).tips(UNPREDICTABLE).about("<node>", "The same as REPLICAS."),
         reader("cluster|myid", 2, myid).about("", "Return this node's id."),
+        reader("cluster|myshardid", 2, myshardid).tips(UNPREDICTABLE).about("", "Return the id of this node's primary, or its own if it is one."),
+        reader("cluster|links", 2, links).tips(UNPREDICTABLE).about("", "Return an empty list: nodes keep no standing links."),
+        reader("cluster|count-failure-reports", 3, count_failure_reports).with(Flags::ADMIN).tips(UNPREDICTABLE)
+            .about("<node>", "Return 1 if the leader has declared the node failed, and otherwise 0."),
+        changer("cluster|saveconfig", 2, |cx, _| cluster(cx).map(|_| cx.reply.ok()))
+            .about("", "Confirm that the cluster file is on disk, as it is after every change."),
+        changer("cluster|bumpepoch", 2, change::bumpepoch).tips(UNPREDICTABLE).about("", "Tell the epoch. Epochs settle no conflict here, so it stays."),
+        changer("cluster|flushslots", 2, change::flushslots).scope(Scope::All).about("", "Leave all slots of this empty node with no owner."),
         reader("cluster|keyslot", 3, keyslot).about("<key>", "Return a key's slot."),
         reader("cluster|countkeysinslot", 3, countkeysinslot).scope(Scope::All)
             .about("<slot>", "Count this node's keys in a slot."),
@@ -80,6 +91,22 @@ fn known_node(view: &View, text: &[u8]) -> Result<NodeId> {
 
 fn myid(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     cluster(cx).map(|cluster| cx.reply.bulk(cluster.id.to_string()))
+}
+
+fn myshardid(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    let view = cluster(cx)?.view();
+    cx.reply.bulk(view.me.primary.unwrap_or(view.my_id).to_string());
+    Ok(())
+}
+
+fn links(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    cluster(cx).map(|_| cx.reply.array(0))
+}
+
+fn count_failure_reports(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let view = cluster(cx)?.view();
+    cx.reply.flag(view.node(known_node(&view, &args[2])?).is_some_and(|node| node.is_failed));
+    Ok(())
 }
 
 fn keyslot(cx: &mut Context<'_>, args: Args<'_>) -> Result {

@@ -80,6 +80,7 @@ pub fn replication(cx: &Context<'_>, text: &mut Text) {
     let (start, end) = stream.kept.unwrap_or_default();
     let (former_id, former_end) =
         stream.former.map_or(("0".repeat(40), -1), |(id, end)| (id, end as i64 + 1));
+    text.field("master_failover_state", cx.engine.failover.name());
     text.field("master_replid", stream.id);
     text.field("master_replid2", former_id);
     text.field("master_repl_offset", end);

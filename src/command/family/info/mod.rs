@@ -1,21 +1,26 @@
 //! INFO.
 
+mod counters;
 mod durability;
 
 use std::{
+    collections::BTreeMap,
     fmt::{Display, Write},
-    sync::atomic::Ordering,
 };
 
 use super::prelude::*;
-use crate::{command::TABLE, config::REDIS_VERSION, stats::resident_bytes};
+use crate::{
+    config::REDIS_VERSION,
+    stats::{cpu_seconds, resident_bytes},
+};
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     vec![
         Command::new("info", -1, info).with(ANY_TIME).scope(Scope::All).category(Categories::DANGEROUS)
-            .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"]),
-        Command::new("time", 1, time).with(ANY_TIME | FAST).tips(UNPREDICTABLE),
+            .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])
+            .about("[<section> ...]", "Return the server's state and counters."),
+        Command::new("time", 1, time).with(ANY_TIME | FAST).tips(UNPREDICTABLE).about("", "Return the time in seconds and microseconds."),
     ]
 }
 
@@ -26,21 +31,41 @@ const SECTIONS: &[Section] = &[
     ("Clients", clients),
     ("Memory", memory),
     ("Persistence", durability::persistence),
-    ("Stats", stats),
+    ("Stats", counters::stats),
     ("Replication", durability::replication),
-    ("Commandstats", commandstats),
+    ("CPU", cpu),
+    ("Modules", |_, _| ()),
+    ("Commandstats", counters::commandstats),
+    ("Errorstats", counters::errorstats),
+    ("Latencystats", counters::latencystats),
     ("Cluster", |cx, text| text.flag("cluster_enabled", cx.engine.cluster.is_some())),
     ("Keyspace", keyspace),
 ];
 /// Given only by name or with `all`.
-const OPTIONAL_SECTIONS: &[&str] = &["Commandstats"];
+const OPTIONAL_SECTIONS: &[&str] = &["Commandstats", "Latencystats"];
 
 #[derive(Default)]
-struct Text(String);
+struct Text {
+    lines: String,
+    at_reset: BTreeMap<String, u64>,
+    /// The counters that have been asked for, as they are now.
+    totals: BTreeMap<String, u64>,
+}
 
 impl Text {
     fn field(&mut self, name: impl Display, value: impl Display) {
-        let _ = write!(self.0, "{name}:{value}\r\n");
+        let _ = write!(self.lines, "{name}:{value}\r\n");
+    }
+
+    fn since_reset(&mut self, name: &str, total: u64) -> u64 {
+        self.totals.insert(name.to_owned(), total);
+        total.saturating_sub(self.at_reset.get(name).copied().unwrap_or(0))
+    }
+
+    /// A count that CONFIG RESETSTAT starts again.
+    fn counter(&mut self, name: &str, total: u64) {
+        let count = self.since_reset(name, total);
+        self.field(name, count);
     }
 
     fn flag(&mut self, name: &str, value: bool) {
@@ -63,20 +88,34 @@ fn info(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let (all, default) = (asks("all") || asks("everything"), args.len() == 1 || asks("default"));
     // This brings the total that the sections read up to date.
     cx.db.used_memory();
-    let mut text = Text::default();
+    let mut text = Text { at_reset: cx.engine.gauges.lock().at_reset.clone(), ..Text::default() };
     for (title, write) in SECTIONS {
         if all || asks(title) || (default && !OPTIONAL_SECTIONS.contains(title)) {
-            let gap = if text.0.is_empty() { "" } else { "\r\n" };
-            let _ = write!(text.0, "{gap}# {title}\r\n");
+            let gap = if text.lines.is_empty() { "" } else { "\r\n" };
+            let _ = write!(text.lines, "{gap}# {title}\r\n");
             write(cx, &mut text);
         }
     }
-    cx.reply.verbatim(&text.0);
+    cx.reply.verbatim(&text.lines);
     Ok(())
 }
 
+pub fn reset_counters(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    let mut text = Text::default();
+    SECTIONS.iter().for_each(|(_, write)| write(cx, &mut text));
+    cx.engine.stats.reset();
+    let gauges = &mut *cx.engine.gauges.lock();
+    (gauges.at_reset, gauges.peak_memory) = (text.totals, 0);
+    cx.reply.ok();
+    Ok(())
+}
+
+/// Within a script the time stands still.
 fn time(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let now = match cx.nesting {
+        Nesting::Script => std::time::Duration::from_millis(cx.db.now().0 as u64),
+        _ => std::time::UNIX_EPOCH.elapsed().unwrap_or_default(),
+    };
     cx.reply.bulks([now.as_secs().to_string(), now.subsec_micros().to_string()]);
     Ok(())
 }
@@ -99,7 +138,10 @@ fn server(cx: &Context<'_>, text: &mut Text) {
     text.field("tcp_port", config.port);
     text.field("uptime_in_seconds", uptime);
     text.field("uptime_in_days", uptime / SECONDS_PER_DAY);
+    text.field("server_time_usec", std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros());
     text.field("hz", config.hz);
+    text.field("configured_hz", config.hz);
+    text.field("ignored_settings", config.ignored.join(" "));
     text.field("shards", config.shards);
     text.field("config_file", config.file.as_deref().unwrap_or("".as_ref()).display());
 }
@@ -108,12 +150,21 @@ fn clients(cx: &Context<'_>, text: &mut Text) {
     text.field("connected_clients", cx.engine.connections.open.len());
     text.field("maxclients", cx.client.config.max_clients);
     text.field("blocked_clients", cx.engine.blocked.len());
+    text.field(
+        "pubsub_clients",
+        cx.engine.connections.open.all().iter().filter(|it| it.is_subscriber()).count(),
+    );
+    text.field("total_blocking_keys", cx.db.count_awaited_keys());
+    text.field("total_blocking_keys_on_nokey", cx.db.count_eagerly_awaited_keys());
 }
 
 fn memory(cx: &Context<'_>, text: &mut Text) {
-    text.bytes("used_memory", cx.engine.keyspace.used_memory());
+    let used = cx.engine.keyspace.used_memory();
+    text.bytes("used_memory", used);
+    text.bytes("used_memory_peak", peak_memory(cx));
     if let Some(resident) = resident_bytes() {
         text.bytes("used_memory_rss", resident);
+        text.field("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
     }
     let (scripts, functions) = (cx.engine.scripting.cache.report(), cx.db.functions());
     text.bytes("used_memory_lua", scripts.lua_bytes);
@@ -121,45 +172,21 @@ fn memory(cx: &Context<'_>, text: &mut Text) {
     text.field("number_of_cached_scripts", scripts.scripts);
     text.field("number_of_functions", functions.function_count());
     text.field("number_of_libraries", functions.library_count());
+    text.field("lazyfree_pending_objects", cx.engine.keyspace.count_garbage());
     text.bytes("maxmemory", cx.client.config.memory.limit);
     text.field("maxmemory_policy", cx.client.config.memory.policy.name());
 }
 
-fn stats(cx: &Context<'_>, text: &mut Text) {
-    let (stats, connections, counters) =
-        (&cx.engine.stats, &cx.engine.connections, cx.db.total_report().counters);
-    let calls: u64 = TABLE.rows().map(|row| stats.latency(row.index).calls()).sum();
-    text.field("total_connections_received", connections.accepted.load(Ordering::Relaxed));
-    text.field("total_commands_processed", calls);
-    text.field("total_net_input_bytes", stats.sum(|stats| &stats.bytes_read));
-    text.field("total_net_output_bytes", stats.sum(|stats| &stats.bytes_written));
-    text.field("rejected_connections", connections.rejected.load(Ordering::Relaxed));
-    let syncs = &cx.engine.replication.syncs;
-    text.field("sync_full", syncs.full.load(Ordering::Relaxed));
-    text.field("sync_partial_ok", syncs.partial.load(Ordering::Relaxed));
-    text.field("sync_partial_err", syncs.partial_refused.load(Ordering::Relaxed));
-    text.field("expired_keys", counters.expired_keys);
-    text.field("evicted_keys", counters.evicted_keys);
-    text.field("evicted_scripts", cx.engine.scripting.cache.report().evicted);
-    text.field("keyspace_hits", counters.hits);
-    text.field("keyspace_misses", counters.misses);
-    text.field("total_error_replies", stats.sum(|stats| &stats.error_replies));
+pub fn peak_memory(cx: &Context<'_>) -> usize {
+    let peak = &mut cx.engine.gauges.lock().peak_memory;
+    *peak = cx.engine.keyspace.used_memory().max(*peak);
+    *peak
 }
 
-fn commandstats(cx: &Context<'_>, text: &mut Text) {
-    let stats = &cx.engine.stats;
-    for row in TABLE.rows() {
-        let latency = stats.latency(row.index);
-        let (calls, micros) = (latency.calls(), latency.total.as_micros());
-        let rejected = stats.sum(|stats| &stats.commands[row.index].rejected);
-        let failed = stats.sum(|stats| &stats.commands[row.index].failed);
-        if calls + rejected > 0 {
-            let mean = micros as f64 / calls.max(1) as f64;
-            text.field(
-                format_args!("cmdstat_{}", row.name),
-                format_args!("calls={calls},usec={micros},usec_per_call={mean:.2},rejected_calls={rejected},failed_calls={failed}"),
-            );
-        }
+fn cpu(_: &Context<'_>, text: &mut Text) {
+    if let Some([user, system]) = cpu_seconds() {
+        text.field("used_cpu_sys", format_args!("{system:.6}"));
+        text.field("used_cpu_user", format_args!("{user:.6}"));
     }
 }
 

@@ -1,5 +1,7 @@
 //! COMMAND: the table, as clients read it.
 
+mod docs;
+
 use super::prelude::*;
 use crate::{
     command::{
@@ -12,10 +14,7 @@ use crate::{
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     let subcommands = in_category(Categories::CONNECTION, [
-        Command::new("command|count", 2, |cx, _| {
-            let _: () = cx.reply.count(TABLE.commands().len());
-            Ok(())
-        }).with(ANY_TIME)
+        Command::new("command|count", 2, count).with(ANY_TIME)
             .about("", "Return the number of commands."),
         Command::new("command|info", -2, info).with(ANY_TIME).tips(UNORDERED)
             .about("[<name> ...]", "Describe these commands, or all of them."),
@@ -23,9 +22,19 @@ pub fn commands() -> Vec<Command> {
             .about("[FILTERBY (ACLCAT <category> | PATTERN <pattern>)]", "Return the names of commands."),
         Command::new("command|getkeys", -3, getkeys).with(ANY_TIME)
             .about("<command> [<argument> ...]", "Return the keys among the arguments."),
+        Command::new("command|getkeysandflags", -3, getkeysandflags).with(ANY_TIME)
+            .about("<command> [<argument> ...]", "Return the keys among the arguments, and what the command does with each."),
+        Command::new("command|docs", -2, docs::docs).with(ANY_TIME).tips(UNORDERED)
+            .about("[<name> ...]", "Return the purpose and the arguments of these commands, or of all."),
         Command::help("command|help"),
     ]);
-    vec![Command::new("command", -1, info).with(ANY_TIME).category(Categories::CONNECTION).tips(UNORDERED).subcommands(subcommands)]
+    vec![Command::new("command", -1, info).with(ANY_TIME).category(Categories::CONNECTION).tips(UNORDERED)
+        .about("", "Describe every command.").subcommands(subcommands)]
+}
+
+fn count(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    cx.reply.count(TABLE.commands().len());
+    Ok(())
 }
 
 fn info(cx: &mut Context<'_>, args: Args<'_>) -> Result {
@@ -36,7 +45,7 @@ fn info(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     }
     cx.reply.array(names.len());
     for name in names.iter() {
-        match TABLE.rows().find(|row| name.eq_ignore_ascii_case(row.name.as_bytes())) {
+        match TABLE.row_named(name) {
             Some(command) => write_command(cx.reply, command),
             None => cx.reply.null(),
         }
@@ -67,23 +76,38 @@ fn list(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     Ok(())
 }
 
-fn getkeys(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let args = args.skip(2);
+fn keys_in(args: Args<'_>) -> Result<Vec<(&[u8], Usage)>> {
     let command = TABLE.resolve(args).map_err(|_| Error::other("Invalid command specified"))?;
-    if command.key_specs.is_empty() {
+    if command.key_specs.iter().all(|spec| spec.usage.contains(Usage::NOT_KEY)) {
         return Err(Error::other("The command has no key arguments"));
     }
     if !command.accepts(args) {
         return Err(Error::other("Invalid number of arguments specified for command"));
     }
-    let keys: Vec<_> = command.key_specs.iter().flat_map(|spec| spec.keys(args)).collect();
-    // A keyword that introduces a key may be optional, as STORE is.
-    let mut required =
-        command.key_specs.iter().filter(|it| !matches!(it.extent, Extent::Found(..)));
-    if keys.is_empty() || required.any(|spec| spec.keys(args).next().is_none()) {
+    let is_missing =
+        |spec: &KeySpec| matches!(spec.extent, Extent::Counted) && spec.keys(args).next().is_none();
+    let keys: Vec<_> = command.keys_in(args).collect();
+    if (keys.is_empty() || command.key_specs.iter().any(is_missing))
+        && !command.flags.contains(Flags::NO_MANDATORY_KEYS)
+    {
         return Err(Error::other("Invalid arguments specified for command"));
     }
-    cx.reply.bulks(keys);
+    Ok(keys)
+}
+
+fn getkeys(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    cx.reply.bulks(keys_in(args.skip(2))?.into_iter().map(|(key, _)| key));
+    Ok(())
+}
+
+fn getkeysandflags(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let keys = keys_in(args.skip(2))?;
+    cx.reply.array(keys.len());
+    for (key, usage) in keys {
+        cx.reply.array(2);
+        cx.reply.bulk(key);
+        write_statuses(cx.reply, usage.names());
+    }
     Ok(())
 }
 

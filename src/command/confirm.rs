@@ -1,0 +1,44 @@
+//! WAIT and WAITAOF: waiting until a client's writes have got far enough.
+
+use std::time::Duration;
+
+use super::{Engine, wait::Answer};
+use crate::{journal::Receipt, replication::Reach};
+
+pub struct Confirmations {
+    pub client: u64,
+    pub receipt: Receipt,
+    pub reach: Reach,
+    pub replicas: usize,
+    pub wants_own_log: bool,
+    pub timeout: Duration,
+    /// How often this cluster node had been deposed. A confirmation is worth nothing if another
+    /// replica has taken over since.
+    pub depositions: Option<u64>,
+}
+
+impl Confirmations {
+    pub async fn gather(&self, engine: &Engine) -> Answer {
+        let all = async {
+            if self.wants_own_log {
+                engine.persistence.make_durable(self.receipt.log).await;
+            }
+            engine.replication.wait_for_acks(self.receipt.stream, self.reach, self.replicas).await;
+        };
+        let error = tokio::select! {
+            biased;
+            _ = tokio::time::timeout(self.timeout, all) => None,
+            error = engine.blocked.interruption(self.client) => error,
+        };
+        error.map_or_else(|| self.so_far(engine), Answer::Failed)
+    }
+
+    pub fn so_far(&self, engine: &Engine) -> Answer {
+        Answer::Confirmed {
+            is_logged: (self.reach == Reach::Disk)
+                .then(|| engine.persistence.is_durable(self.receipt.log)),
+            replicas: engine.replication.replicas.count_with(self.receipt.stream, self.reach),
+            depositions: self.depositions,
+        }
+    }
+}
