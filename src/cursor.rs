@@ -1,5 +1,7 @@
 //! The number by which a client resumes a scan. No other module knows its bits.
 
+use serde::{Deserialize, Serialize};
+
 use crate::{position::Position, slot::Slot};
 
 const TAGGED_PREFIX: &str = "ks1-";
@@ -12,7 +14,7 @@ const TAGGED_PREFIX: &str = "ks1-";
 /// ```
 ///
 /// A page ends on a short hash prefix, so reversing the hash keeps the number small.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor(u64);
 
 impl Cursor {
@@ -20,10 +22,6 @@ impl Cursor {
     pub const ZERO: Self = Self(0);
     /// Every cursor is below this, so it survives a double and Lua's 14-digit `tostring`.
     const LIMIT: u64 = 1 << (Slot::BITS + u32::BITS);
-
-    pub fn new(value: u64) -> Option<Self> {
-        (value < Self::LIMIT).then_some(Self(value))
-    }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
         if text.is_empty() {

@@ -8,7 +8,12 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 use super::{Change, NodeId, Profile, Refusal, SlotSet, Topology, raft::Types};
-use crate::{journal::History, slot::Slot};
+use crate::{
+    cursor::Cursor,
+    journal::History,
+    scan::{Filter, KeyQuery, Meta},
+    slot::Slot,
+};
 
 #[derive(Serialize, Deserialize)]
 pub struct Envelope {
@@ -40,6 +45,8 @@ pub enum Request {
     Reach(History),
     /// [`Scanned`], and the names beside it.
     Scan(ScanStep),
+    /// [`Swept`]. The names are beside it, in order of position.
+    Sweep(SweepStep),
     /// `()`. The messages are beside it.
     Publish,
     /// For anyone: [`Greeting`].
@@ -103,14 +110,11 @@ pub struct Welcome {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ScanStep {
-    pub cursor: u64,
+    pub query: KeyQuery,
     /// It goes no further than this, nor past the slots that the node has to itself.
     pub last_slot: Slot,
     /// The slot's owner has been read, and has named this node as its target.
     pub is_second: bool,
-    pub pattern: Vec<u8>,
-    pub type_name: Option<String>,
-    pub count: usize,
     pub budget_micros: u64,
 }
 
@@ -120,9 +124,50 @@ pub enum Scanned {
     NotHere,
     Page {
         /// All before this is done. 0 is the end.
-        cursor: u64,
+        cursor: Cursor,
         examined: usize,
+        /// One for each name, if they were asked for.
+        metas: Vec<Meta>,
         /// The slot is on its way to this node, which may have some of its keys.
         also_at: Option<NodeId>,
     },
+}
+
+/// Asks a node to delete those of some keys that still pass a filter.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SweepStep {
+    pub filter: Filter,
+    pub asked_as: Holder,
+}
+
+/// In which capacity a node deletes.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Holder {
+    /// For a client that is after this node's keys alone.
+    Itself,
+    Owner,
+    /// The slot's owner has deleted, and has named this node as its target.
+    Target,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Swept {
+    /// How many names, from the first on, it has dealt with.
+    pub done: usize,
+    /// The indexes of those that it deleted.
+    pub deleted: Vec<usize>,
+    /// The slot of the last that is done is on its way to this node, which may have some of its keys.
+    pub also_at: Option<NodeId>,
+    pub halt: Option<Halt>,
+}
+
+/// Why a node did not get to the end of the names.
+#[derive(Serialize, Deserialize)]
+pub enum Halt {
+    /// Writes are paused, or the next key is in flight.
+    Held,
+    /// The next key's slot is not this node's.
+    NotHere,
+    /// With the text of the error.
+    Refused(String),
 }

@@ -39,11 +39,13 @@ use tokio::{
 };
 
 use bus::Bus;
+pub use message::{Halt, Holder, SweepStep, Swept};
 use node::Profile;
 pub use node::{Endpoints, Node, NodeId, Standing};
 use overseer::Overseer;
 use raft::{Membership, Raft, Store};
-pub use scan::ClusterQuery;
+pub use scan::{ClusterQuery, MAX_HOPS, stale_delays};
+pub use serve::Sweeper;
 pub use slots::SlotSet;
 use topology::Mandate;
 pub use topology::{Change, Migration, NOT_EMPTY, Refusal, Topology};

@@ -12,29 +12,29 @@ use std::time::{Duration, Instant};
 use super::{
     Cluster, NodeId,
     bus::Names,
-    message::{Request, ScanStep, Scanned},
+    message::{Request, ScanStep, Scanned, SweepStep, Swept},
 };
 use crate::{
     cursor::Cursor,
     glob::Glob,
     position::Position,
-    scan::{Query, Scan},
+    scan::{Found, KeyQuery, Scan},
     slot::Slot,
-    value::Type,
 };
 
-/// Views differ for a moment after each change, so a node that disowns a slot is given time.
 const STALE_RETRIES: u32 = 8;
 const FIRST_STALE_DELAY: Duration = Duration::from_millis(1);
 /// A slot can have moved on again by the time that its target is asked.
-const MAX_HOPS: usize = 4;
+pub const MAX_HOPS: usize = 4;
 const TURN: Duration = Duration::from_micros(200);
 
+/// Views differ for a moment after each change, so a node that disowns a slot is given time.
+pub fn stale_delays() -> impl Iterator<Item = Duration> {
+    (0..STALE_RETRIES).map(|attempt| FIRST_STALE_DELAY * (1 << attempt))
+}
+
 pub struct ClusterQuery {
-    pub cursor: Cursor,
-    pub pattern: Vec<u8>,
-    pub wanted: Option<Type>,
-    pub count: usize,
+    pub keys: KeyQuery,
     /// To scan one slot only.
     pub slot: Option<Slot>,
     pub budget: Duration,
@@ -43,7 +43,7 @@ pub struct ClusterQuery {
 #[derive(Default)]
 pub struct ClusterPage {
     /// In order of position.
-    pub names: Vec<(Position, Vec<u8>)>,
+    pub found: Vec<Found>,
     /// `None` at the end.
     pub next: Option<Position>,
     pub examined: usize,
@@ -52,17 +52,17 @@ pub struct ClusterPage {
 impl ClusterPage {
     /// Ends it before a tie that would take it past `count`, unless the tie is all that it has.
     fn cut_to(&mut self, count: usize) {
-        let Some(&(first_over, _)) = self.names.get(count) else { return };
-        let kept = match self.names.partition_point(|(position, _)| *position < first_over) {
-            0 => self.names.partition_point(|(position, _)| *position == first_over),
+        let Some(first_over) = self.found.get(count).map(|key| key.position) else { return };
+        let kept = match self.found.partition_point(|key| key.position < first_over) {
+            0 => self.found.partition_point(|key| key.position == first_over),
             before => before,
         };
         self.next = self
-            .names
+            .found
             .get(kept)
-            .map(|(next, _)| next.shortest_after(self.names[kept - 1].0))
+            .map(|next| next.position.shortest_after(self.found[kept - 1].position))
             .or(self.next);
-        self.names.truncate(kept);
+        self.found.truncate(kept);
     }
 }
 
@@ -72,31 +72,30 @@ type Unreadable = Slot;
 impl Cluster {
     /// If it fails, the same cursor works once that slot is served again.
     pub async fn scan(&self, query: ClusterQuery) -> Result<ClusterPage, Unreadable> {
-        let (started, glob) = (Instant::now(), Glob::new(&query.pattern));
-        let only = query.slot.or(glob.literal().map(Slot::of)).or(Slot::of_prefix(glob.prefix()));
+        let ClusterQuery { keys: query, slot, budget } = query;
+        let (started, glob) = (Instant::now(), Glob::new(&query.filter.pattern));
+        let only = slot.or(glob.literal().map(Slot::of)).or(Slot::of_prefix(glob.prefix()));
         let (first, last_slot) =
             (Position::new(only.unwrap_or(Slot::FIRST), 0), only.unwrap_or(Position::LAST.slot()));
         let start = first.max(query.cursor.key_position());
         let mut page = ClusterPage { next: Some(start), ..ClusterPage::default() };
         while let Some(from) = page.next.filter(|next| next.slot() <= last_slot) {
-            let time_left = query.budget.saturating_sub(started.elapsed());
-            if page.names.len() >= query.count
+            let time_left = budget.saturating_sub(started.elapsed());
+            if page.found.len() >= query.count
                 || (page.examined >= query.count && time_left.is_zero())
             {
                 break;
             }
+            let (cursor, count) = (Cursor::at_key(from), query.count - page.found.len());
             let step = ScanStep {
-                cursor: Cursor::at_key(from).value(),
+                query: KeyQuery { cursor, count, ..query.clone() },
                 last_slot,
                 is_second: false,
-                pattern: query.pattern.clone(),
-                type_name: query.wanted.map(|wanted| wanted.name().to_owned()),
-                count: query.count - page.names.len(),
                 budget_micros: time_left.as_micros() as u64,
             };
             match self.step(from.slot(), step).await {
                 Some(more) => {
-                    page.names.extend(more.names);
+                    page.found.extend(more.found);
                     (page.next, page.examined) = (more.next, page.examined + more.examined);
                 }
                 None if from == start => return Err(from.slot()),
@@ -109,17 +108,14 @@ impl Cluster {
     }
 
     async fn step(&self, slot: Slot, mut step: ScanStep) -> Option<ClusterPage> {
-        for attempt in 0..STALE_RETRIES {
-            let view = self.view();
-            let owner = view
-                .owner(slot)
-                .filter(|&owner| view.node(owner).is_some_and(|node| !node.is_failed))?;
+        for delay in stale_delays() {
+            let owner = self.view().live_owner(slot)?;
             if let Some(page) = self.read_from(owner, slot, step.clone()).await.ok()? {
                 return Some(page);
             }
             // One slot is far less likely to change under a read than a long run of them.
             step.last_slot = slot;
-            tokio::time::sleep(FIRST_STALE_DELAY * (1 << attempt)).await;
+            tokio::time::sleep(delay).await;
         }
         None
     }
@@ -141,17 +137,19 @@ impl Cluster {
                         .await?
                 }
             };
-            let Scanned::Page { cursor, examined, also_at } = scanned else { break };
-            let next = Cursor::new(cursor)
-                .filter(|&cursor| cursor != Cursor::ZERO)
-                .map(Cursor::key_position);
-            page.next = page.next.into_iter().chain(next).min();
+            let Scanned::Page { cursor, examined, metas, also_at } = scanned else { break };
+            page.next = page.next.into_iter().chain(next_position(cursor)).min();
             page.examined += examined;
-            page.names.extend(names.into_iter().map(|name| (seed.position(&name), name)));
+            let mut metas = metas.into_iter();
+            page.found.extend(names.into_iter().map(|name| Found {
+                position: seed.position(&name),
+                name,
+                meta: metas.next(),
+            }));
             let Some(target) = also_at else {
-                page.names.retain(|(position, _)| page.next.is_none_or(|next| *position < next));
-                page.names.sort();
-                page.names.dedup();
+                page.found.retain(|key| page.next.is_none_or(|next| key.position < next));
+                page.found.sort_by(|a, b| (a.position, &a.name).cmp(&(b.position, &b.name)));
+                page.found.dedup_by(|a, b| a.name == b.name);
                 return Ok(Some(page));
             };
             (holder, step.last_slot, step.is_second) = (target, slot, true);
@@ -164,8 +162,7 @@ impl Cluster {
     }
 
     async fn try_scan_own_slots(&self, step: ScanStep) -> Option<(Scanned, Names)> {
-        let (view, cursor) = (self.view(), Cursor::new(step.cursor)?);
-        let first = cursor.key_position().slot();
+        let (view, first) = (self.view(), step.query.cursor.key_position().slot());
         let is_settled =
             |&slot: &Slot| view.owner(slot) == Some(self.id) && view.migration(slot).is_none();
         let also_at = match view.migration(first).map(|migration| migration.target) {
@@ -175,27 +172,24 @@ impl Cluster {
         let slots_up_to = |last: Slot| (first.index()..=last.index()).filter_map(Slot::new);
         let last = slots_up_to(step.last_slot).take_while(is_settled).last().unwrap_or(first);
 
-        let (names, next, examined) = self.walk(cursor, last, &step).await?;
+        let ClusterPage { found, next, examined } = self.walk(step, last).await?;
         let now = self.view();
         let is_unchanged = slots_up_to(next.map_or(last, Position::slot))
             .all(|slot| now.is_unchanged_since(&view, slot));
         let next = next.or(Slot::new(last.index() + 1).map(|slot| Position::new(slot, 0)));
-        let cursor = next.map_or(0, |next| Cursor::at_key(next).value());
+        let cursor = next.map_or(Cursor::ZERO, Cursor::at_key);
+        let metas = found.iter().filter_map(|key| key.meta).collect();
+        let names = found.into_iter().map(|key| key.name).collect();
         (is_unchanged && self.has_lease(Instant::now()))
-            .then_some((Scanned::Page { cursor, examined, also_at }, names))
+            .then_some((Scanned::Page { cursor, examined, metas, also_at }, names))
     }
 
     /// An ordinary scan that ends with the slot `last`.
-    async fn walk(
-        &self,
-        cursor: Cursor,
-        last: Slot,
-        step: &ScanStep,
-    ) -> Option<(Names, Option<Position>, usize)> {
-        let query = Query { cursor, pattern: Glob::new(&step.pattern), count: step.count.max(1) };
-        let wanted = step.type_name.as_ref().and_then(|name| Type::from_name(name.as_bytes()));
+    async fn walk(&self, step: ScanStep, last: Slot) -> Option<ClusterPage> {
+        let query = KeyQuery { count: step.query.count.max(1), ..step.query };
         let mut scan =
-            Scan::of_keys_up_to(&self.keyspace.lock(Default::default()).await, query, wanted, last);
+            Scan::of_keys_up_to(&self.keyspace.lock(Default::default()).await, query, last)
+                .collecting();
         let (started, mut turn_began) = (Instant::now(), Instant::now());
         while let Some(shard) = scan.next_shard() {
             let now = Instant::now();
@@ -209,9 +203,24 @@ impl Cluster {
             scan.run_slice(&mut self.keyspace.lock(shard.into()).await).ok()?;
         }
         let page = scan.finish();
-        let next = (page.cursor != Cursor::ZERO).then(|| page.cursor.key_position());
-        Some((page.names(), next, page.examined))
+        let next = next_position(page.cursor);
+        Some(ClusterPage { found: page.found, next, examined: page.examined })
     }
+
+    /// Has another node delete keys.
+    pub async fn sweep_at(
+        &self,
+        node: NodeId,
+        step: SweepStep,
+        names: &[Vec<u8>],
+    ) -> std::io::Result<Swept> {
+        Ok(self.bus.call_with_names(node, Request::Sweep(step), names, self.timeout()).await?.0)
+    }
+}
+
+/// For a cursor that a page ends with.
+fn next_position(cursor: Cursor) -> Option<Position> {
+    (cursor != Cursor::ZERO).then(|| cursor.key_position())
 }
 
 #[cfg(test)]
@@ -221,11 +230,12 @@ mod tests {
     #[test]
     fn a_page_is_cut_between_positions() {
         let cut = |hashes: &[u32], count| {
-            let names =
-                hashes.iter().map(|&hash| (Position::of_member(hash), Vec::new())).collect();
-            let mut page = ClusterPage { names, ..ClusterPage::default() };
+            let key =
+                |&hash| Found { position: Position::of_member(hash), name: vec![], meta: None };
+            let mut page =
+                ClusterPage { found: hashes.iter().map(key).collect(), ..ClusterPage::default() };
             page.cut_to(count);
-            (page.names.len(), page.next.map(Position::hash))
+            (page.found.len(), page.next.map(Position::hash))
         };
         assert_eq!(cut(&[1, 2], 2), (2, None));
         assert_eq!(cut(&[1, 2, 2, 3], 2), (1, Some(2)));

@@ -2,22 +2,32 @@
 
 use std::{io, sync::Arc};
 
+use futures_util::future::BoxFuture;
 use openraft::storage::Snapshot;
 use tokio::{net::TcpStream, runtime::Handle};
 
 use super::{
     Cluster,
-    bus::Channel,
-    message::{Envelope, Greeting, Request},
+    bus::{Channel, Names},
+    message::{Envelope, Greeting, Request, SweepStep, Swept},
 };
 use crate::{config::Address, resp::Limits};
 
 /// Room in a request for a topology, or for messages that have gathered.
 const MAX_OWN_BYTES: usize = 128 << 20;
 
+/// Deletes keys for another node's SCANDEL. `None` means that it cannot vouch for what it did.
+pub type Sweeper = Arc<dyn Fn(SweepStep, Names) -> BoxFuture<'static, Option<Swept>> + Send + Sync>;
+
 impl Cluster {
-    /// Serves one connection to the cluster port. Scans run on `scans`, to keep Raft's thread free.
-    pub async fn serve(self: Arc<Self>, stream: TcpStream, scans: Handle) -> io::Result<()> {
+    /// Serves one connection to the cluster port. Scans and sweeps run on `scans`, to keep Raft's
+    /// thread free.
+    pub async fn serve(
+        self: Arc<Self>,
+        stream: TcpStream,
+        scans: Handle,
+        sweeper: Sweeper,
+    ) -> io::Result<()> {
         let mut channel = Channel::new(stream)?;
         loop {
             // The longest that a request holds is a client's message or pattern.
@@ -35,16 +45,16 @@ impl Cluster {
                 return Err(io::Error::other("a request is meant for another node"));
             }
             self.bus.note_connection(&channel);
-            self.answer(request, &names, &mut channel, &scans).await?;
+            self.answer(request, names, &mut channel, (&scans, &sweeper)).await?;
         }
     }
 
     async fn answer(
         self: &Arc<Self>,
         request: Request,
-        names: &[Vec<u8>],
+        names: Names,
         channel: &mut Channel,
-        scans: &Handle,
+        (scans, sweeper): (&Handle, &Sweeper),
     ) -> io::Result<()> {
         let raft = || self.raft().ok_or_else(|| io::Error::other("this node is changing groups"));
         // Each arm answers with a type of its own.
@@ -77,7 +87,7 @@ impl Cluster {
             Request::HandOver(replica) => send!(self.hand_over(replica).await),
             Request::Reach(goal) => send!(self.reach(goal).await),
             Request::Publish => {
-                self.publish_here(names);
+                self.publish_here(&names);
                 send!(())
             }
             Request::Hello => send!(Greeting {
@@ -91,6 +101,10 @@ impl Cluster {
                 let (scanned, names) =
                     scans.spawn(async move { this.scan_own_slots(step).await }).await?;
                 channel.send(&scanned, &names).await
+            }
+            Request::Sweep(step) => {
+                let swept = scans.spawn(sweeper(step, names)).await?;
+                send!(swept.ok_or_else(|| io::Error::other("the lease ended before an answer"))?)
             }
         }
     }

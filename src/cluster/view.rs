@@ -56,6 +56,11 @@ impl View {
         self.slots[slot.index()].owner.map(|index| self.ids[usize::from(index)])
     }
 
+    /// The owner, unless it has failed.
+    pub fn live_owner(&self, slot: Slot) -> Option<NodeId> {
+        self.owner(slot).filter(|&owner| self.node(owner).is_some_and(|node| !node.is_failed))
+    }
+
     #[inline]
     pub fn migration(&self, slot: Slot) -> Option<Migration> {
         self.slots[slot.index()].target.map(|_| self.topology.migrations[&slot])

@@ -11,6 +11,7 @@ use super::{
     paging::Paging,
     route,
     row::{Command, Flags, Handler, Scope},
+    sweep,
 };
 use crate::{
     keyspace::{Access, Conditions, Layout, ShardSet},
@@ -147,7 +148,7 @@ impl Engine {
         Ok(Turn::Ran { started, is_blocked, has_ready_keys })
     }
 
-    async fn wait_while_held(&self, needs: Needs, client: &mut Client) -> Result {
+    pub(super) async fn wait_while_held(&self, needs: Needs, client: &mut Client) -> Result {
         let (conditions, mailbox) = (&self.keyspace.conditions, &client.presence.mailbox);
         let is_held = |it: Conditions| it.intersects(needs.obstacles & Conditions::HOLDING_WRITES);
         if is_held(conditions.get()) {
@@ -180,7 +181,8 @@ impl Engine {
         let keys = || route::keys_of(command, client.transaction.as_ref(), args);
         Ok(!(needs.may_write()
             && self.transfers.has_any()
-            && keys().iter().any(|key| self.transfers.holds(key))))
+            && (sweep::is_queued_in(command, client)
+                || keys().iter().any(|key| self.transfers.holds(key)))))
     }
 
     /// Undoes all that a client has set up, when it leaves.

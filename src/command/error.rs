@@ -33,6 +33,9 @@ pub enum Error {
     ExpireTime(&'static str),
     #[error("ERR {0}")]
     Other(Cow<'static, str>),
+    /// The whole text, as another node may have given it.
+    #[error("{0}")]
+    Relayed(String),
     #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
     WrongType,
     #[error("WRONGTYPE Key is not a valid HyperLogLog string value.")]

@@ -20,6 +20,7 @@ mod route;
 mod row;
 mod scripting;
 mod shutdown;
+mod sweep;
 mod table;
 #[cfg(test)]
 mod tests;

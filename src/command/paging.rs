@@ -6,13 +6,15 @@ use super::{
     Client, Engine,
     context::Context,
     error::{Error, Result},
-    row::{Command, ScanReply, Walk},
+    row::{Command, ScanReply, Source, Walk},
+    sweep::Sweep,
 };
 use crate::{
+    cluster::{Cluster, ClusterQuery},
     cursor::Cursor,
     keyspace::Conditions,
     resp::Reply,
-    scan::{Finished, Scan},
+    scan::{Finished, Scan, write_key},
 };
 
 /// A scan with its time budget and the form of its reply.
@@ -23,43 +25,42 @@ pub struct Paging {
 }
 
 struct Answer {
-    command_index: usize,
+    command: &'static Command,
     form: ScanReply,
 }
 
 impl Paging {
-    pub fn new(command: &Command, walk: Walk, form: ScanReply, client: &Client) -> Self {
+    pub fn new(command: &'static Command, walk: Walk, form: ScanReply, client: &Client) -> Self {
         let deadline =
             client.pace.mark() + Duration::from_micros(client.config.scan_time_budget_micros);
-        Self { walk, deadline, answer: Answer { command_index: command.index, form } }
+        Self { walk, deadline, answer: Answer { command, form } }
     }
 
     /// Runs with one shard locked at a time, and lets other clients in between.
     pub async fn run(self, engine: &Engine, client: &mut Client, reply: &mut Reply) -> Result {
-        let page = match self.walk {
-            Walk::Local(scan) => run_slices(*scan, self.deadline, engine, client).await?,
-            Walk::Cluster(query) => {
+        let Walk { source, deleting } = self.walk;
+        let (mut page, cluster) = match source {
+            Source::Local(scan) => (run_slices(*scan, self.deadline, engine, client).await?, None),
+            Source::Cluster(query) => {
                 let cluster = engine.cluster.as_ref().ok_or(Error::ClusterDown)?;
-                let page = cluster.scan(query).await.map_err(Error::SlotUnreadable)?;
-                let (mut values, returned) = (Reply::default(), page.names.len());
-                page.names.iter().for_each(|(_, name)| values.bulk(name));
-                let cursor = page.next.map_or(Cursor::ZERO, Cursor::at_key);
-                Finished {
-                    cursor,
-                    values,
-                    value_count: returned,
-                    examined: page.examined,
-                    returned,
-                }
+                (scan_cluster(cluster, query).await?, Some(cluster))
             }
         };
+        if let Some(filter) = deleting {
+            let mut sweep = Sweep::new(self.answer.command, filter, &mut page);
+            let result = match cluster {
+                Some(cluster) => Box::pin(sweep.run_across(cluster, engine, client)).await,
+                None => Box::pin(sweep.run(engine, client)).await,
+            };
+            sweep.finish(result, &mut page)?;
+        }
         self.answer.give(page, client, reply);
         Ok(())
     }
 
     /// Runs under the locks already held.
     pub fn run_nested(self, cx: &mut Context<'_>) -> Result {
-        let Walk::Local(mut scan) = self.walk else {
+        let Walk { source: Source::Local(mut scan), deleting } = self.walk else {
             return Err(Error::other("A scan of the cluster is not allowed inside a transaction"));
         };
         while scan.next_shard().is_some() {
@@ -67,9 +68,27 @@ impl Paging {
             scan.run_slice(&mut cx.db)?;
             cx.client.pace.lap();
         }
-        self.answer.give(scan.finish(), cx.client, cx.reply);
+        let mut page = scan.finish();
+        if let Some(filter) = deleting {
+            let mut sweep = Sweep::new(self.answer.command, filter, &mut page);
+            let result = sweep.run_nested(cx);
+            sweep.finish(result, &mut page)?;
+        }
+        self.answer.give(page, cx.client, cx.reply);
         Ok(())
     }
+}
+
+async fn scan_cluster(cluster: &Cluster, query: ClusterQuery) -> Result<Finished> {
+    let page = cluster.scan(query).await.map_err(Error::SlotUnreadable)?;
+    Ok(Finished {
+        cursor: page.next.map_or(Cursor::ZERO, Cursor::at_key),
+        values: Reply::default(),
+        value_count: page.found.len(),
+        examined: page.examined,
+        returned: page.found.len(),
+        found: page.found,
+    })
 }
 
 async fn run_slices(
@@ -103,7 +122,7 @@ fn note_time(scan: &mut Scan, now: Instant, deadline: Instant) {
 
 impl Answer {
     fn give(self, page: Finished, client: &Client, reply: &mut Reply) {
-        let stats = &client.stats.commands[self.command_index].scan;
+        let stats = &client.stats.commands[self.command.index].scan;
         stats.examined.add(page.examined as u64);
         stats.returned.add(page.returned as u64);
         stats.empty_pages.add((page.returned == 0).into());
@@ -114,10 +133,16 @@ impl Answer {
         }
         match self.form {
             ScanReply::ValuesOnly => {}
-            ScanReply::WithCursor => reply.bulk(itoa::Buffer::new().format(page.cursor.value())),
+            ScanReply::WithCursor | ScanReply::CursorAndCount => {
+                reply.bulk(itoa::Buffer::new().format(page.cursor.value()))
+            }
             ScanReply::WithTaggedCursor => reply.bulk(page.cursor.tagged()),
+        }
+        if matches!(self.form, ScanReply::CursorAndCount) {
+            return reply.count(page.returned);
         }
         reply.array(page.value_count);
         reply.append(page.values);
+        page.found.iter().for_each(|key| write_key(reply, &key.name, key.meta));
     }
 }

@@ -108,7 +108,7 @@ impl Executor for Replay {
 
 fn resolve(args: Args<'_>) -> Result<&'static Command, String> {
     let is_replayed = |it: &&Command| {
-        (it.flags.contains(Flags::WRITE) && it.name != "migrate")
+        (it.flags.contains(Flags::WRITE) && it.name != "migrate" && !it.is_scan())
             || ["select", "multi", "exec", "ping", "pfcount", "publish", "spublish"]
                 .contains(&it.name)
     };

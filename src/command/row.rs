@@ -15,7 +15,7 @@ use crate::{
     config::Events,
     keyspace::{Conditions, Event},
     resp::Args,
-    scan::Scan,
+    scan::{Filter, Scan},
 };
 
 bitflags! {
@@ -120,9 +120,16 @@ pub enum ScanReply {
     /// The cursor has a `{tag}` of its slot, as Valkey's CLUSTERSCAN has.
     WithTaggedCursor,
     ValuesOnly,
+    CursorAndCount,
 }
 
-pub enum Walk {
+pub struct Walk {
+    pub source: Source,
+    /// The page's keys are to be deleted, if they still pass this.
+    pub deleting: Option<Filter>,
+}
+
+pub enum Source {
     Local(Box<Scan>),
     Cluster(ClusterQuery),
 }
@@ -182,6 +189,11 @@ impl Command {
 
     pub fn scan(name: &'static str, arity: i32, start: StartScan, reply: ScanReply) -> Self {
         Self::handled_by(name, arity, Handler::Scan(start, reply)).with(Flags::READONLY).peeks()
+    }
+
+    pub fn deleting_scan(name: &'static str, arity: i32, start: StartScan) -> Self {
+        let handler = Handler::Scan(start, ScanReply::CursorAndCount);
+        Self::handled_by(name, arity, handler).with(Flags::WRITE).peeks()
     }
 
     pub fn container(name: &'static str) -> Self {

@@ -126,6 +126,10 @@ impl Shard {
         self.tables[db.0].dict(self.layout.local(slot)).len()
     }
 
+    pub fn idle_seconds(&self, item: &Item<'_>) -> u32 {
+        self.meter.idle_seconds(item.usage())
+    }
+
     /// The keys of one slot from `from` on, in order of position, expired ones too.
     #[inline]
     pub fn items_from(

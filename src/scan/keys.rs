@@ -11,21 +11,28 @@ use std::{
     },
 };
 
-use super::page::{Page, Stop};
+use super::{
+    Detail, Filter, Found, Meta,
+    page::{Page, Stop},
+    write_key,
+};
 use crate::{
     glob::Glob,
-    keyspace::{Access, Layout, ShardIndex},
+    keyspace::{Access, Item, Layout, ShardIndex},
     position::Position,
     slot::Slot,
-    value::Type,
 };
 
 /// Deleting a key costs about as much as examining this many.
 const DELETE_WORK: usize = 32;
+const COLLECT_WORK: usize = 2;
 
 pub struct KeyWalk {
     layout: Layout,
-    wanted: Option<Type>,
+    filter: Filter,
+    detail: Detail,
+    /// The page's keys, if they are to be kept and not encoded.
+    found: Option<Vec<Found>>,
     slot: Slot,
     /// For each other shard, the first slot after `slot` that may have a key.
     ///
@@ -35,15 +42,30 @@ pub struct KeyWalk {
 }
 
 impl KeyWalk {
-    pub fn new(layout: Layout, range: &RangeInclusive<Position>, wanted: Option<Type>) -> Self {
+    pub fn new(
+        layout: Layout,
+        range: &RangeInclusive<Position>,
+        filter: Filter,
+        detail: Detail,
+    ) -> Self {
         let slot = range.start().slot();
         let later = (slot.index() + 1..=range.end().slot().index()).filter_map(Slot::new);
         Self {
             layout,
-            wanted,
+            filter,
+            detail,
+            found: None,
             slot,
             upcoming: later.take(layout.shard_count() - 1).map(Reverse).collect(),
         }
+    }
+
+    pub fn collect(&mut self) {
+        self.found = Some(Vec::new());
+    }
+
+    pub fn into_found(self) -> Vec<Found> {
+        self.found.unwrap_or_default()
     }
 
     pub fn shard(&self) -> ShardIndex {
@@ -61,6 +83,8 @@ impl KeyWalk {
         let later = access.shard(self.shard()).prepare_slot_after(access.selected(), self.slot);
         let mut expired = Vec::new();
         let flow = self.walk_slot(access, &range, pattern, page, &mut expired);
+        // The page may have given back a tie that did not fit.
+        self.found.iter_mut().for_each(|found| found.truncate(page.returned()));
         for name in expired {
             access.entry(&name);
         }
@@ -77,22 +101,23 @@ impl KeyWalk {
     }
 
     fn walk_slot(
-        &self,
+        &mut self,
         access: &Access<'_>,
         range: &RangeInclusive<Position>,
         pattern: &Glob,
         page: &mut Page,
         expired: &mut Vec<Vec<u8>>,
     ) -> ControlFlow<Stop> {
-        for (position, item) in
-            access.shard(self.shard()).items_from(access.selected(), *range.start())
-        {
-            if position > *range.end() {
+        let (shard, hashes) = (access.shard(self.shard()), self.filter.part.hashes());
+        let first = Position::new(self.slot, *hashes.start()).max(*range.start());
+        let last = Position::new(self.slot, *hashes.end()).min(*range.end());
+        for (position, item) in shard.items_from(access.selected(), first) {
+            if position > last {
                 break;
             }
             page.examine(position, item.name())?;
             if !pattern.matches(item.name())
-                || self.wanted.is_some_and(|it| it != item.value().type_of())
+                || !self.filter.admits(&item, || shard.idle_seconds(&item))
             {
                 continue;
             }
@@ -100,9 +125,27 @@ impl KeyWalk {
                 expired.push(item.name().to_vec());
                 page.charge(DELETE_WORK);
             } else {
-                page.add(|values| values.bulk(item.name()))?;
+                self.add(access, position, &item, page)?;
             }
         }
         Continue(())
+    }
+
+    #[inline]
+    fn add(
+        &mut self,
+        access: &Access<'_>,
+        position: Position,
+        item: &Item<'_>,
+        page: &mut Page,
+    ) -> ControlFlow<Stop> {
+        let meta = (self.detail == Detail::Meta).then(|| Meta::of(item, || access.now()));
+        match &mut self.found {
+            None => page.add(|values| write_key(values, item.name(), meta)),
+            Some(found) => {
+                page.charge(COLLECT_WORK);
+                page.add(|_| found.push(Found { position, name: item.name().into(), meta }))
+            }
+        }
     }
 }

@@ -4,6 +4,8 @@
 //! runs one slice, and tells it when its time is up. The keyspace may change freely between slices:
 //! a scan remembers only a position, just as a client's cursor does between calls.
 
+mod filter;
+mod found;
 mod keys;
 mod members;
 #[cfg(test)]
@@ -12,6 +14,10 @@ mod page;
 
 use std::ops::{ControlFlow, RangeInclusive};
 
+use serde::{Deserialize, Serialize};
+
+pub use filter::{Filter, Lifetime, Part};
+pub use found::{Detail, Found, Meta, write_key};
 use keys::KeyWalk;
 pub use members::Columns;
 use members::MemberWalk;
@@ -22,12 +28,22 @@ use crate::{
     glob::Glob,
     keyspace::{Access, ShardIndex},
     position::Position,
-    resp::{Limits, Parser, Reply},
+    resp::Reply,
     slot::Slot,
     value::{Type, WrongType},
 };
 
-/// What a client asked for.
+/// What a client asked for, of the keys.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct KeyQuery {
+    pub cursor: Cursor,
+    pub filter: Filter,
+    /// At least 1.
+    pub count: usize,
+    pub detail: Detail,
+}
+
+/// The same of a collection.
 pub struct Query {
     pub cursor: Cursor,
     pub pattern: Glob,
@@ -53,46 +69,42 @@ enum Walk {
 /// A complete page.
 pub struct Finished {
     pub cursor: Cursor,
-    /// Encoded bulk strings.
+    /// Encoded.
     pub values: Reply,
+    /// In place of the values, from a scan that [collects](Scan::collecting).
+    pub found: Vec<Found>,
     pub value_count: usize,
     pub examined: usize,
     pub returned: usize,
 }
 
-impl Finished {
-    /// The values, decoded again.
-    pub fn names(&self) -> Vec<Vec<u8>> {
-        let mut array = format!("*{}\r\n", self.value_count).into_bytes();
-        self.values.slices().for_each(|slice| array.extend_from_slice(&slice));
-        let mut parser = Parser::default();
-        let values =
-            parser.parse(&array, Limits::NONE).ok().flatten().expect("a page is bulk strings");
-        values.args.iter().map(Vec::from).collect()
-    }
-}
-
 impl Scan {
     /// A scan of the selected database. It needs no shard locked yet.
-    pub fn of_keys(access: &Access<'_>, query: Query, wanted: Option<Type>) -> Self {
-        Self::of_keys_up_to(access, query, wanted, Position::LAST.slot())
+    pub fn of_keys(access: &Access<'_>, query: KeyQuery) -> Self {
+        Self::of_keys_up_to(access, query, Position::LAST.slot())
     }
 
     /// The same, but it ends with the slot `last`.
-    pub fn of_keys_up_to(
-        access: &Access<'_>,
-        query: Query,
-        wanted: Option<Type>,
-        last: Slot,
-    ) -> Self {
-        let possible = match (query.pattern.literal(), Slot::of_prefix(query.pattern.prefix())) {
+    pub fn of_keys_up_to(access: &Access<'_>, query: KeyQuery, last: Slot) -> Self {
+        let KeyQuery { cursor, filter, count, detail } = query;
+        let pattern = Glob::new(&filter.pattern);
+        let possible = match (pattern.literal(), Slot::of_prefix(pattern.prefix())) {
             (Some(name), _) => only(access.seed().position(name)),
             (None, Some(slot)) => Position::new(slot, 0)..=Position::new(slot, u32::MAX),
             (None, None) => Position::FIRST..=Position::LAST,
         };
         let possible = *possible.start()..=Position::new(last, u32::MAX).min(*possible.end());
-        let range = clip(possible, query.cursor.key_position());
-        Self::new(Walk::Keys(KeyWalk::new(access.layout(), &range, wanted)), range, query)
+        let range = clip(possible, cursor.key_position());
+        let walk = KeyWalk::new(access.layout(), &range, filter, detail);
+        Self::new(Walk::Keys(walk), range, Query { cursor, pattern, count })
+    }
+
+    /// Makes a scan of keys give them as [`Finished::found`].
+    pub fn collecting(mut self) -> Self {
+        if let Walk::Keys(walk) = &mut self.walk {
+            walk.collect();
+        }
+        self
     }
 
     /// A scan of the collection at `key`, which must have the type `expected`.
@@ -117,8 +129,9 @@ impl Scan {
 
     /// A scan that is complete and empty.
     pub fn of_nothing(access: &Access<'_>) -> Self {
-        let query = Query { cursor: Cursor::ZERO, pattern: Glob::new(b""), count: 1 };
-        Self { next_cursor: Some(Cursor::ZERO), ..Self::of_keys(access, query, None) }
+        let filter = Filter::matching(b"");
+        let query = KeyQuery { cursor: Cursor::ZERO, filter, count: 1, detail: Detail::Name };
+        Self { next_cursor: Some(Cursor::ZERO), ..Self::of_keys(access, query) }
     }
 
     fn new(walk: Walk, range: RangeInclusive<Position>, query: Query) -> Self {
@@ -161,14 +174,15 @@ impl Scan {
     }
 
     pub fn finish(self) -> Finished {
-        let values_per_entry = match &self.walk {
-            Walk::Keys(_) => 1,
-            Walk::Members(walk) => walk.values_per_entry(),
+        let (values_per_entry, found) = match self.walk {
+            Walk::Keys(walk) => (1, walk.into_found()),
+            Walk::Members(walk) => (walk.values_per_entry(), Vec::new()),
         };
         let (examined, returned) = (self.page.examined(), self.page.returned());
         Finished {
             cursor: self.next_cursor.expect("the page is complete"),
             values: self.page.into_values(),
+            found,
             value_count: returned * values_per_entry,
             examined,
             returned,

@@ -75,11 +75,12 @@ pub async fn run_for_cluster(
     while !cluster.has_started() {
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
-    for scans in loops.clients.iter().cycle() {
+    for (index, scans) in loops.clients.iter().enumerate().cycle() {
         let (stream, peer) = next_connection(&listener).await;
         let config = engine.settings.current();
         if refusal(&config, peer.ip(), 0).is_none() && keep_alive(&stream, &config).is_ok() {
-            tokio::spawn(cluster.clone().serve(stream, scans.clone()));
+            let sweeper = engine.sweeper(engine.stats.of_loop(index));
+            tokio::spawn(cluster.clone().serve(stream, scans.clone(), sweeper));
         }
     }
 }

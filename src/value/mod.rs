@@ -39,7 +39,7 @@ pub struct Rules {
     pub limits: CompactLimits,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Type {
     String,
     List,

@@ -106,7 +106,10 @@ impl Walker<'_> {
         let query = Query { cursor, pattern: Glob::new(&self.pattern), count };
         let unlocked = lock(&self.world.keyspace, Default::default());
         let mut scan = match self.world.scenario.collection {
-            None => Scan::of_keys(&unlocked, query, self.wanted),
+            None => {
+                let filter = Filter { wanted: self.wanted, ..Filter::matching(&self.pattern) };
+                Scan::of_keys(&unlocked, KeyQuery { cursor, filter, count, detail: Detail::Name })
+            }
             Some(Type::Set) => {
                 Scan::of_members(&unlocked, query, COLLECTION, Type::Set, Columns::Names)
             }
@@ -301,10 +304,10 @@ fn one_call(
     count: usize,
     prepare: fn(&mut Scan),
 ) -> Finished {
+    let filter = Filter::matching(pattern.as_bytes());
     let mut scan = Scan::of_keys(
         access,
-        Query { cursor: Cursor::ZERO, pattern: Glob::new(pattern.as_bytes()), count },
-        None,
+        KeyQuery { cursor: Cursor::ZERO, filter, count, detail: Detail::Name },
     );
     prepare(&mut scan);
     while scan.next_shard().is_some() {

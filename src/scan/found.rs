@@ -1,0 +1,68 @@
+//! What a scan tells of a key.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    clock::Timestamp,
+    keyspace::Item,
+    position::Position,
+    resp::Reply,
+    value::{Type, Value, ValueRef},
+};
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Detail {
+    Name,
+    Meta,
+}
+
+/// A key of a page that is to be merged with another, or deleted.
+pub struct Found {
+    pub position: Position,
+    pub name: Vec<u8>,
+    pub meta: Option<Meta>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Meta {
+    kind: Type,
+    length: usize,
+    bytes: usize,
+    millis_left: Option<i64>,
+}
+
+impl Meta {
+    /// The key has not expired.
+    pub fn of(item: &Item<'_>, now: impl FnOnce() -> Timestamp) -> Self {
+        Self {
+            kind: item.value().type_of(),
+            length: length(item.value()),
+            bytes: item.size(),
+            millis_left: item.deadline().map(|deadline| deadline.0 - now().0),
+        }
+    }
+}
+
+/// Writes one entry of a page.
+#[inline]
+pub fn write_key(reply: &mut Reply, name: &[u8], meta: Option<Meta>) {
+    let Some(meta) = meta else { return reply.bulk(name) };
+    reply.array(5);
+    reply.bulk(name);
+    reply.bulk(meta.kind.name());
+    reply.count(meta.length);
+    reply.count(meta.bytes);
+    reply.integer(meta.millis_left.unwrap_or(-1));
+}
+
+/// The bytes of a string, or the entries of a collection.
+pub(super) fn length(value: ValueRef<'_>) -> usize {
+    match value {
+        ValueRef::Inline(text) => text.len(),
+        ValueRef::Held(Value::String(text)) => text.len(),
+        ValueRef::Held(Value::List(list)) => list.len(),
+        ValueRef::Held(Value::Set(set)) => set.len(),
+        ValueRef::Held(Value::SortedSet(set)) => set.len(),
+        ValueRef::Held(Value::Hash(hash)) => hash.len(),
+    }
+}
