@@ -5,13 +5,13 @@ ARG RUNTIME_IMAGE=debian:bookworm-slim
 FROM ${RUST_IMAGE} AS build
 WORKDIR /source
 COPY . .
-RUN cargo build --release --locked --bin keysweep-server \
-    && mv target/release/keysweep-server /keysweep-server \
+RUN cargo build --release --locked --bins \
+    && mv target/release/keysweep-server target/release/keysweep / \
     && rm -r target
 
 FROM ${RUNTIME_IMAGE}
 RUN install --directory --owner 999 --group 999 /data
-COPY --from=build /keysweep-server /usr/local/bin/
+COPY --from=build /keysweep-server /keysweep /usr/local/bin/
 COPY deploy/*.sh /usr/local/bin/
 USER 999:999
 WORKDIR /data

@@ -73,7 +73,26 @@ services:
     ports: ["127.0.0.1:${PROMETHEUS_PORT:-9090}:9090"]
     volumes:
       - ./prometheus.yml:/etc/prometheus/prometheus.yml:ro
+      - ./alerts.yml:/etc/prometheus/alerts.yml:ro
       - prometheus:/prometheus
+
+  # Only with: docker compose --profile grafana up
+  grafana:
+    image: ${GRAFANA_IMAGE:-grafana/grafana:11.6.0}
+    profiles: [grafana]
+    restart: unless-stopped
+    ports: ["127.0.0.1:${GRAFANA_PORT:-3000}:3000"]
+    environment:
+      # Anyone who reaches the port may look, and nobody can log in.
+      - GF_AUTH_ANONYMOUS_ENABLED=true
+      - GF_AUTH_BASIC_ENABLED=false
+      - GF_AUTH_DISABLE_LOGIN_FORM=true
+      - GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH=/etc/grafana/dashboards/keysweep.json
+    volumes:
+      - ./grafana/datasources.yml:/etc/grafana/provisioning/datasources/keysweep.yml:ro
+      - ./grafana/dashboards.yml:/etc/grafana/provisioning/dashboards/keysweep.yml:ro
+      - ./grafana/dashboard.json:/etc/grafana/dashboards/keysweep.json:ro
+    depends_on: [prometheus]
 
 volumes:
   node1:

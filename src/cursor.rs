@@ -65,6 +65,17 @@ impl Cursor {
         Position::of_member((self.0 as u32).reverse_bits())
     }
 
+    /// The share of all keys' positions that lie before this, from 0 to 1.
+    pub fn share_of_keys(self) -> f64 {
+        (self.key_position().slot().index() as f64 + self.share_of_slot())
+            / f64::from(1 << Slot::BITS)
+    }
+
+    /// The same among the positions of its own slot.
+    pub fn share_of_slot(self) -> f64 {
+        f64::from(self.key_position().hash()) / (f64::from(u32::MAX) + 1.0)
+    }
+
     pub fn value(self) -> u64 {
         self.0
     }

@@ -18,6 +18,7 @@
 //! ```
 
 mod boxed;
+mod cli;
 mod clients;
 mod clock;
 mod cluster;
@@ -44,6 +45,7 @@ mod stats;
 mod testing;
 mod value;
 
+pub use cli::run_tool;
 pub use clock::Clock;
 pub use config::{Config, ConfigError};
 pub use server::{Builder, Server, StartError, run};

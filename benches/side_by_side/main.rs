@@ -10,6 +10,7 @@ mod measure;
 mod scans;
 #[path = "../../tests/support/mod.rs"]
 mod support;
+mod tool;
 
 use std::process::ExitCode;
 
@@ -23,6 +24,7 @@ type Work = fn(&str) -> Figures;
 const WORKS: &[(&str, Work)] = &[
     ("scan", scans::whole_scans),
     ("keys", scans::keys_beside_gets),
+    ("tool", tool::report_and_delete),
     ("order", keyspace::insertion_order),
     ("expiry", keyspace::mass_expiry),
     ("save", durability::many_keys),

@@ -21,6 +21,7 @@ use directive::Directive;
 pub use events::Events;
 pub use groups::*;
 pub use live::Settings;
+pub use parse::memory as parse_memory;
 pub use setting::Setting;
 pub use table::SETTINGS;
 

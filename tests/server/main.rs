@@ -2,6 +2,7 @@
 //! further one would have to be linked.
 
 mod atomicity;
+mod cli;
 mod clients;
 mod cluster;
 mod connections;
@@ -13,6 +14,7 @@ mod expiry;
 mod hyperloglog;
 mod log;
 mod metrics;
+mod monitoring;
 mod peers;
 mod process;
 mod replication;

@@ -9,6 +9,7 @@ mod embedded;
 mod process;
 mod proxy;
 mod router;
+mod tool;
 mod value;
 
 use std::{
@@ -23,6 +24,7 @@ pub use embedded::{Embedded, metric};
 pub use process::{Process, free_port, path_from, run};
 pub use proxy::Proxy;
 pub use router::Router;
+pub use tool::{Ended, Tool};
 pub use value::Value;
 
 /// How long anything may take before a test gives up.

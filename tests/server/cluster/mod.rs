@@ -1,5 +1,6 @@
 //! Clusters of processes on loopback.
 
+mod cli;
 mod failover;
 mod membership;
 mod routing;
