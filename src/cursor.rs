@@ -14,7 +14,7 @@ const TAGGED_PREFIX: &str = "ks1-";
 /// ```
 ///
 /// A page ends on a short hash prefix, so reversing the hash keeps the number small.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor(u64);
 
 impl Cursor {

@@ -29,6 +29,7 @@ mod dict;
 mod glob;
 mod journal;
 mod keyspace;
+mod net;
 mod number;
 mod persistence;
 mod position;

@@ -6,14 +6,19 @@
 use std::{
     io::{self, ErrorKind, Read, Write},
     net::{TcpStream, ToSocketAddrs},
+    os::unix::net::UnixStream,
     time::Duration,
 };
 
 use memchr::memchr;
 use redis_protocol::resp2::{decode::decode_range, types::RangeFrame};
+use tokio_rustls::rustls::{ClientConnection, StreamOwned};
 
-use super::{name::Escaped, target::Address};
-use crate::resp::write_request;
+use super::{
+    name::Escaped,
+    target::{Address, Transport},
+};
+use crate::{net::tls, resp::write_request};
 
 const READ_BYTES: usize = 256 * 1024;
 const MAX_LINE_BYTES: usize = 64 * 1024;
@@ -22,7 +27,17 @@ pub trait Stream: Read + Write + Send {}
 
 impl<T: Read + Write + Send> Stream for T {}
 
-pub fn open(address: &Address, timeout: Duration) -> io::Result<Box<dyn Stream>> {
+pub fn open(
+    address: &Address,
+    transport: &Transport,
+    timeout: Duration,
+) -> io::Result<Box<dyn Stream>> {
+    if let (Transport::Unix(path), 0) = (transport, address.port) {
+        let stream = UnixStream::connect(path)?;
+        stream.set_read_timeout(Some(timeout))?;
+        stream.set_write_timeout(Some(timeout))?;
+        return Ok(Box::new(stream));
+    }
     let mut outcome = Err(ErrorKind::AddrNotAvailable.into());
     for candidate in (&*address.host, address.port).to_socket_addrs()? {
         outcome = outcome.or_else(|_| TcpStream::connect_timeout(&candidate, timeout));
@@ -31,7 +46,10 @@ pub fn open(address: &Address, timeout: Duration) -> io::Result<Box<dyn Stream>>
     stream.set_nodelay(true)?;
     stream.set_read_timeout(Some(timeout))?;
     stream.set_write_timeout(Some(timeout))?;
-    Ok(Box::new(stream))
+    let Transport::Tls(config, name) = transport else { return Ok(Box::new(stream)) };
+    let name = tls::server_name(name.as_ref().unwrap_or(&address.host))?;
+    let session = ClientConnection::new(config.clone(), name).map_err(io::Error::other)?;
+    Ok(Box::new(StreamOwned::new(session, stream)))
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -1,6 +1,6 @@
 //! The command line. The comments on the fields are the text of `--help`.
 
-use std::{ffi::OsString, num::NonZeroU32, time::Duration};
+use std::{ffi::OsString, num::NonZeroU32, path::PathBuf, time::Duration};
 
 use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum, value_parser};
 
@@ -52,9 +52,27 @@ pub struct ServerOptions {
         short,
         long,
         global = true,
-        help = "All of those, as redis://[[user:]password@]host[:port][/db]"
+        help = "All of those, as redis[s]://[[user:]password@]host[:port][/db]"
     )]
     pub url: Option<String>,
+    /// A Unix socket, in place of the host and port
+    #[arg(short, long, global = true, conflicts_with_all = ["host", "port", "tls"])]
+    pub socket: Option<PathBuf>,
+    /// Connect with TLS
+    #[arg(long, global = true)]
+    pub tls: bool,
+    /// The certificate of the authority that has signed the server's, or a directory of them
+    #[arg(long, alias = "cacertdir", global = true, value_name = "FILE")]
+    pub cacert: Option<PathBuf>,
+    /// A certificate to show the server
+    #[arg(long, global = true, value_name = "FILE", requires = "key")]
+    pub cert: Option<PathBuf>,
+    /// Its key
+    #[arg(long, global = true, value_name = "FILE", requires = "cert")]
+    pub key: Option<PathBuf>,
+    /// A name that the server's certificate must have
+    #[arg(long, global = true, value_name = "NAME")]
+    pub sni: Option<String>,
     /// How long a server may be silent before the call is tried again
     #[arg(long, global = true, value_name = "SECONDS", default_value = "10", value_parser = timeout)]
     pub timeout: Duration,

@@ -107,9 +107,9 @@ impl Session {
     }
 
     fn connect(&mut self) -> std::result::Result<Connection, CallError> {
-        let Target { user, password, db, timeout, .. } = &self.target;
+        let Target { user, password, db, timeout, transport, .. } = &self.target;
         let mut connection =
-            Connection::new(connection::open(&self.addresses[self.turn], *timeout)?);
+            Connection::new(connection::open(&self.addresses[self.turn], transport, *timeout)?);
         match (user, password) {
             (Some(user), _) => {
                 _ = connection.call(&[b"AUTH", user, password.as_deref().unwrap_or_default()])?

@@ -1,10 +1,10 @@
 //! The connections, as other threads see and reach them.
 
+mod describe;
 mod mailbox;
 
 use std::{
     collections::BTreeMap,
-    net::SocketAddr,
     os::fd::{AsFd, OwnedFd},
     sync::{
         Arc, OnceLock,
@@ -18,14 +18,14 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 pub use mailbox::{Mail, Mailbox};
 
-use crate::resp::Protocol;
+use crate::{net::Endpoint, resp::Protocol};
 
 /// The shared part of a client.
 pub struct Presence {
     pub id: u64,
-    pub address: SocketAddr,
+    pub address: Endpoint,
     /// The address that it connected to.
-    pub local_address: SocketAddr,
+    pub local_address: Endpoint,
     pub connected: Instant,
     pub status: Mutex<Status>,
     pub mailbox: Mailbox,
@@ -37,6 +37,8 @@ pub struct Presence {
 #[derive(Clone, Default)]
 pub struct Status {
     pub name: String,
+    /// The name and the id.
+    pub user: (Arc<str>, u64),
     pub library_name: String,
     pub library_version: String,
     pub role: Role,
@@ -69,7 +71,7 @@ pub struct Activity {
 }
 
 impl Presence {
-    pub fn new(id: u64, address: SocketAddr, local_address: SocketAddr) -> Self {
+    pub fn new(id: u64, address: Endpoint, local_address: Endpoint) -> Self {
         Self {
             id,
             address,

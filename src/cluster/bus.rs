@@ -1,31 +1,29 @@
 //! Calls between nodes.
 //!
 //! A request or an answer is a RESP array: the protocol's name, a JSON document, and then the names
-//! in a page of a scan, or published messages. A connection carries one call at a time.
+//! in a page of a scan, or published messages. A connection carries one call at a time,
+//! after the exchange in [`super::proof`].
 
 use std::{
     collections::HashMap,
     io::{self, ErrorKind},
     net::IpAddr,
+    sync::Arc,
     time::Duration,
 };
 
 use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-    sync::watch,
-    time::timeout,
-};
+use tokio::{io::AsyncReadExt, sync::watch, time::timeout};
 
 use super::{
     NodeId, Topology,
     message::{Envelope, Request},
 };
 use crate::{
-    config::Address,
+    config::{Address, Settings},
+    net::Stream,
     resp::{Limits, Parser, write_request},
 };
 
@@ -36,13 +34,13 @@ const READ_BYTES: usize = 16 * 1024;
 pub type Names = Vec<Vec<u8>>;
 
 pub struct Channel {
-    pub stream: TcpStream,
+    stream: Stream,
     input: BytesMut,
 }
 
 impl Channel {
-    pub fn new(stream: TcpStream) -> io::Result<Self> {
-        stream.set_nodelay(true).map(|()| Self { stream, input: BytesMut::new() })
+    pub fn new(stream: Stream) -> Self {
+        Self { stream, input: BytesMut::new() }
     }
 
     pub async fn send(
@@ -55,7 +53,7 @@ impl Channel {
             &mut bytes,
             [PROTOCOL, &json].into_iter().chain(names.iter().map(Vec::as_slice)),
         );
-        self.stream.write_all(&bytes).await
+        self.stream.send(&bytes).await
     }
 
     pub async fn receive<T: DeserializeOwned>(&mut self, limits: Limits) -> io::Result<(T, Names)> {
@@ -77,15 +75,11 @@ impl Channel {
             }
         }
     }
-
-    /// An idle connection has nothing to read, unless the other side has closed it.
-    fn is_usable(&self) -> bool {
-        self.stream.try_read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
-    }
 }
 
 pub struct Bus {
     topology: watch::Receiver<Topology>,
+    settings: Arc<Settings>,
     /// Where nodes have lately said that they are. It lets a node that has moved help to elect the
     /// leader who will record that.
     sightings: Mutex<HashMap<NodeId, Address>>,
@@ -95,9 +89,9 @@ pub struct Bus {
 }
 
 impl Bus {
-    pub fn new(topology: watch::Receiver<Topology>) -> Self {
+    pub fn new(topology: watch::Receiver<Topology>, settings: Arc<Settings>) -> Self {
         let (sightings, idle, own_ip) = Default::default();
-        Self { topology, sightings, idle, own_ip }
+        Self { topology, settings, sightings, idle, own_ip }
     }
 
     pub fn own_ip(&self) -> Option<IpAddr> {
@@ -105,7 +99,7 @@ impl Bus {
     }
 
     pub fn note_connection(&self, channel: &Channel) {
-        if let Ok(address) = channel.stream.local_addr() {
+        if let Some(address) = channel.stream.local_address() {
             *self.own_ip.lock() = Some(address.ip().to_canonical());
         }
     }
@@ -170,14 +164,19 @@ impl Bus {
         envelope: Envelope,
         names: &[Vec<u8>],
     ) -> io::Result<(T, Names)> {
-        let idle = self
-            .idle
-            .lock()
-            .get_mut(address)
-            .and_then(|idle| std::iter::from_fn(|| idle.pop()).find(Channel::is_usable));
+        let idle = self.idle.lock().get_mut(address).and_then(|idle| {
+            std::iter::from_fn(|| idle.pop()).find_map(|mut it| it.stream.is_idle().then_some(it))
+        });
         let mut channel = match idle {
             Some(channel) => channel,
-            None => Channel::new(TcpStream::connect((&*address.host, address.port)).await?)?,
+            None => {
+                let config = self.settings.current();
+                let stream =
+                    Stream::connect(&address.host, address.port, config.tls.calling_nodes());
+                let mut channel = Channel::new(stream.await?);
+                channel.prove_as_caller(&config).await?;
+                channel
+            }
         };
         self.note_connection(&channel);
         channel.send(&envelope, names).await?;

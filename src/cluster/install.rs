@@ -25,11 +25,16 @@ pub fn profile(config: &Config, run: u64, seen_ip: Option<IpAddr>) -> Profile {
         .filter(|ip| !ip.is_empty())
         .or(own_ip)
         .unwrap_or_default();
+    let announced = if config.tls.for_cluster {
+        or(cluster.announced_tls_port, cluster.announced_port)
+    } else {
+        cluster.announced_port
+    };
     let (port, bus_port) =
-        (or(cluster.announced_port, config.port), or(cluster.announced_bus_port, cluster.port));
+        (or(announced, config.peer_port()), or(cluster.announced_bus_port, cluster.port));
     let (peer_host, peer_port, peer_bus_port) = match &*cluster.peer_host {
         "" => (ip.clone(), port, bus_port),
-        host => (host.to_owned(), config.port, cluster.port),
+        host => (host.to_owned(), config.peer_port(), cluster.port),
     };
     let hostname = cluster.announced_hostname.clone();
     let endpoints = Endpoints { ip, hostname, port, bus_port, peer_host, peer_port, peer_bus_port };

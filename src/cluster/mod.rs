@@ -12,6 +12,7 @@ mod leader;
 mod message;
 mod node;
 mod overseer;
+mod proof;
 mod raft;
 mod relay;
 mod scan;
@@ -108,9 +109,9 @@ impl Cluster {
         let cluster = Self {
             id,
             keyspace,
-            settings,
             replication,
-            bus: Arc::new(Bus::new(latest.subscribe())),
+            bus: Arc::new(Bus::new(latest.subscribe(), settings.clone())),
+            settings,
             run,
             runtime: OnceLock::new(),
             store: Mutex::new(store),

@@ -4,14 +4,15 @@ use std::{io, sync::Arc};
 
 use futures_util::future::BoxFuture;
 use openraft::storage::Snapshot;
-use tokio::{net::TcpStream, runtime::Handle};
+use tokio::{runtime::Handle, time::timeout};
 
 use super::{
     Cluster,
     bus::{Channel, Names},
     message::{Envelope, Greeting, Request, SweepStep, Swept},
+    proof,
 };
-use crate::{config::Address, resp::Limits};
+use crate::{config::Address, net::Stream, resp::Limits};
 
 /// Room in a request for a topology, or for messages that have gathered.
 const MAX_OWN_BYTES: usize = 128 << 20;
@@ -24,11 +25,15 @@ impl Cluster {
     /// thread free.
     pub async fn serve(
         self: Arc<Self>,
-        stream: TcpStream,
+        stream: Stream,
         scans: Handle,
         sweeper: Sweeper,
     ) -> io::Result<()> {
-        let mut channel = Channel::new(stream)?;
+        let config = self.settings.current();
+        let stream =
+            timeout(proof::PATIENCE, stream.secured(config.tls.accepting_nodes())).await??;
+        let mut channel = Channel::new(stream);
+        channel.prove_as_callee(&config).await?;
         loop {
             // The longest that a request holds is a client's message or pattern.
             let config = self.settings.current();

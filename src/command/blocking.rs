@@ -20,7 +20,7 @@ use tokio::sync::{Notify, oneshot};
 
 use super::{
     Client, Engine, Sequel, TABLE, Wait,
-    context::Context,
+    context::{Context, Nesting},
     dispatch::{HELD_POLL_INTERVAL, shards_needed},
     error::Error,
     row::Command,
@@ -166,6 +166,7 @@ impl Context<'_> {
     /// some for lack of a lock.
     #[cold]
     pub(super) fn serve_ready_keys(&mut self) -> bool {
+        self.db.release_time();
         while let Some((db, key)) = self.db.take_ready_key() {
             let mut ticket = Ticket::default();
             while let Some(next) = self.db.next_waiter(db, &key, ticket) {
@@ -241,6 +242,7 @@ impl Engine {
         stand_in.refresh_config(self);
         stand_in.pace.resume();
         let (command, args) = (waiter.command, waiter.args.as_args());
+        self.authorize(stand_in, command, args, Nesting::None)?;
         self.may_run((command, command.needs), stand_in, args, db).map_err(|error| match error {
             Error::ReadOnly => Error::Unblocked(
                 "force unblock from blocking operation, instance state changed (master -> replica?)",
@@ -288,7 +290,12 @@ impl Engine {
             db.select(waiter.db);
             let verdict = self.admits(waiter, &mut waiter.errand.lock().as_mut()?.stand_in, &db);
             match verdict {
-                Err(error @ (Error::Unblocked(_) | Error::Moved(_) | Error::Ask(_))) => {
+                Err(
+                    error @ (Error::Unblocked(_)
+                    | Error::Moved(_)
+                    | Error::Ask(_)
+                    | Error::NoPermission(_)),
+                ) => {
                     return Some(error);
                 }
                 Ok(false) => return None,

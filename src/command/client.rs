@@ -1,28 +1,36 @@
 //! What the server remembers about one connection.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, LazyLock},
     time::{Duration, Instant},
 };
 
 use super::{
-    Engine, Sequel, admit::Needs, blocking::Waiter, error::Error, route::Routing, row::Command,
+    Engine, Sequel, acl::User, admit::Needs, blocking::Waiter, error::Error, route::Routing,
+    row::Command,
 };
 use crate::{
     clients::{Activity, Presence},
     config::Config,
     journal::{Effects, Receipt},
     keyspace::{DbIndex, ShardSet, Watch},
+    net::Endpoint,
     replication::Handshake,
     resp::{Limits, OwnedArgs, Reply},
     stats::LoopStats,
 };
 
+/// The id of the server's own clients.
+const NOBODY: u64 = 0;
+
 /// It must be given to [`Engine::release`] before it is dropped.
 pub struct Client {
     pub presence: Arc<Presence>,
     pub(super) db: DbIndex,
-    pub(super) authenticated: bool,
+    pub(super) user: Arc<User>,
+    is_logged_in: bool,
+    /// It has not logged in, and the default user asks for that.
+    needs_login: bool,
     pub(super) transaction: Option<Transaction>,
     pub(super) watch: Watch,
     pub(super) rng: fastrand::Rng,
@@ -77,10 +85,13 @@ impl Client {
     pub fn new(engine: &Engine, presence: Arc<Presence>, stats: Arc<LoopStats>) -> Self {
         let config_version = engine.settings.version();
         let config = engine.settings.current();
-        Self {
+        let user = engine.acl.default_user();
+        let mut client = Self {
             presence,
             db: DbIndex::default(),
-            authenticated: config.password.is_empty(),
+            user: user.clone(),
+            is_logged_in: false,
+            needs_login: true,
             transaction: None,
             watch: Watch::default(),
             rng: fastrand::Rng::new(),
@@ -102,21 +113,47 @@ impl Client {
             is_monitor: false,
             leaves_keys_untouched: false,
             waiter: None,
-        }
+        };
+        client.log_out(user);
+        client
     }
 
-    /// For the server's own work.
+    pub(super) fn become_user(&mut self, user: Arc<User>, is_logged_in: bool) {
+        self.presence.status.lock().user = (user.name.clone(), user.id);
+        (self.user, self.is_logged_in, self.needs_login) = (user, is_logged_in, !is_logged_in);
+    }
+
+    pub(super) fn log_out(&mut self, default_user: Arc<User>) {
+        let is_open = default_user.admits_anyone();
+        self.become_user(default_user, is_open);
+    }
+
+    /// For the server's own work, which no rule holds back.
     pub(super) fn nobody(engine: &Engine, stats: Arc<LoopStats>) -> Self {
-        let nowhere = ([0; 4], 0).into();
-        Self::new(engine, Presence::new(0, nowhere, nowhere).into(), stats)
+        static ALMIGHTY: LazyLock<Arc<User>> = LazyLock::new(|| User::almighty(b"").into());
+        let nowhere = || Endpoint::Tcp(([0; 4], 0).into());
+        let mut client =
+            Self::new(engine, Presence::new(NOBODY, nowhere(), nowhere()).into(), stats);
+        client.become_user(ALMIGHTY.clone(), true);
+        client
     }
 
     /// Runs a blocked command for this client, on whichever thread can serve it.
     pub(super) fn stand_in(&self, engine: &Engine) -> Self {
         let routing = Routing { unconfirmed: None, view: None, ..self.routing };
-        let Self { db, authenticated, leaves_keys_untouched, .. } = *self;
-        let fresh = Self::new(engine, self.presence.clone(), self.stats.clone());
-        Self { db, authenticated, leaves_keys_untouched, routing, ..fresh }
+        let Self { db, leaves_keys_untouched, config_version, last_command, .. } = *self;
+        let (presence, user) = (self.presence.clone(), self.user.clone());
+        let fresh = Self::nobody(engine, self.stats.clone());
+        Self {
+            presence,
+            user,
+            db,
+            leaves_keys_untouched,
+            config_version,
+            last_command,
+            routing,
+            ..fresh
+        }
     }
 
     /// Lets other threads know how things stand.
@@ -168,14 +205,30 @@ impl Client {
 
     #[inline]
     pub(super) fn needs_password(&self) -> bool {
-        !self.authenticated && !self.config.password.is_empty()
+        self.needs_login
     }
 
     #[inline]
     pub fn refresh_config(&mut self, engine: &Engine) {
         let version = engine.settings.version();
         if version != self.config_version {
-            (self.config_version, self.config) = (version, engine.settings.current());
+            self.catch_up(engine, version);
+        }
+    }
+
+    #[cold]
+    fn catch_up(&mut self, engine: &Engine, version: u64) {
+        (self.config_version, self.config) = (version, engine.settings.current());
+        if self.presence.id == NOBODY {
+            return;
+        }
+        self.needs_login = !self.is_logged_in && !engine.acl.is_open();
+        match engine.acl.current(&self.user) {
+            Some(user) => self.user = user,
+            None => {
+                Arc::make_mut(&mut self.user).strip();
+                self.sequel.get_or_insert(Sequel::Close);
+            }
         }
     }
 }

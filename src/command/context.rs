@@ -2,14 +2,16 @@
 
 use super::{
     Client, Engine, Sequel, Wait,
+    acl::Rights,
     error::{Error, Result},
-    row::Command,
+    paging::Paging,
+    row::{Command, ScanReply, Walk},
 };
 use crate::{
     config::Config,
     journal::Receipt,
     keyspace::{Access, Conditions},
-    resp::Reply,
+    resp::{Args, Reply},
     value::Rules,
 };
 
@@ -26,6 +28,8 @@ pub struct Context<'a> {
     pub(super) is_blocked: bool,
     /// The command has blocked before, and is being run again.
     pub is_retry: bool,
+    /// The scan that a handler has left its reply to.
+    pub(super) paging: Option<Box<Paging>>,
     has_changed_settings: bool,
 }
 
@@ -55,6 +59,7 @@ impl<'a> Context<'a> {
             nesting: Nesting::None,
             is_blocked: false,
             is_retry: false,
+            paging: None,
             has_changed_settings: false,
         }
     }
@@ -94,6 +99,16 @@ impl<'a> Context<'a> {
         }
         self.client.sequel = Some(Sequel::Wait(wait));
         Ok(())
+    }
+
+    /// Leaves the reply to a scan, which runs in slices.
+    pub fn go_on_with(&mut self, walk: Walk, form: ScanReply) {
+        self.paging = Some(Box::new(Paging::new(self.command, walk, form, self.client)));
+    }
+
+    /// See [`super::acl::User::reach`].
+    pub fn reach(&self, args: Args<'_>, rights: Rights) -> Option<Vec<Vec<u8>>> {
+        self.client.user.reach(self.command, args, rights)
     }
 
     /// Comes before the locks are released.

@@ -73,6 +73,8 @@ impl Engine {
         reply: &mut Reply,
     ) -> Result {
         check_request(command, client, args, reply.protocol)?;
+        let nesting = client.transaction.as_ref().map_or(Nesting::None, |_| Nesting::Transaction);
+        self.authorize(client, command, args, nesting)?;
         let needs = match (&client.transaction, command.needs_of) {
             (Some(transaction), _) if command.is_exec() => transaction.needs.and(command.needs),
             (_, Some(needs_of)) => needs_of(self, args),
@@ -262,12 +264,12 @@ impl Context<'_> {
             Handler::Atomic(run) => run(self, args)?,
             Handler::Scan(start, form) => {
                 let walk = start(self, args)?;
-                return Ok(Some(Box::new(Paging::new(self.command, walk, form, self.client))));
+                self.go_on_with(walk, form);
             }
             Handler::Help => write_help(TABLE.resolve(args.take(1))?, self.reply),
             Handler::Container => return Err(Error::Arity(self.command.name)),
         }
-        Ok(None)
+        Ok(self.paging.take())
     }
 }
 

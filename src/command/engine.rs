@@ -9,8 +9,8 @@ use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
 
 use super::{
-    TABLE, blocking::Blocked, failover::FailoverState, pause::Pause, scripting::Scripting,
-    shutdown::Shutdown, trace::Traces, transfer::Transfers,
+    TABLE, acl::Acl, blocking::Blocked, failover::FailoverState, pause::Pause,
+    scripting::Scripting, shutdown::Shutdown, trace::Traces, transfer::Transfers,
 };
 use crate::{
     clients::Roster,
@@ -26,6 +26,7 @@ use crate::{
 pub struct Engine {
     pub keyspace: Arc<Keyspace>,
     pub settings: Arc<Settings>,
+    pub acl: Arc<Acl>,
     pub persistence: Arc<Persistence>,
     pub replication: Arc<Replication>,
     pub cluster: Option<Arc<Cluster>>,
@@ -53,7 +54,7 @@ pub struct Connections {
 
 impl Engine {
     /// It counts as loading until its persistence has been opened.
-    pub fn new(config: Config, keyspace: Keyspace) -> std::io::Result<Self> {
+    pub fn new(config: Config, acl: Acl, keyspace: Keyspace) -> std::io::Result<Self> {
         let (keyspace, settings) = (Arc::new(keyspace), Arc::new(Settings::new(config)));
         let persistence = Arc::new(Persistence::new(keyspace.clone(), settings.clone()));
         let replication =
@@ -65,6 +66,7 @@ impl Engine {
         let loops_and_replay = keyspace.layout().shard_count() + 1;
         let engine = Self {
             stats: Stats::new(loops_and_replay, TABLE.rows().count()),
+            acl: acl.into(),
             replication,
             cluster,
             transfers: Arc::default(),
@@ -98,6 +100,7 @@ impl Engine {
     pub(super) fn apply_settings(&self, access: &mut Access<'_>) {
         let config = self.settings.current();
         access.configure(&config);
+        self.apply_password(&config);
         self.keyspace.hub().limit_mail(config.output_limits.subscriber.hard_bytes);
         self.persistence.apply_settings();
         self.replication.apply_settings(access);

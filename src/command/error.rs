@@ -46,6 +46,8 @@ pub enum Error {
     NoAuth(&'static str),
     #[error("WRONGPASS invalid username-password pair or user is disabled.")]
     WrongPassword,
+    #[error("NOPERM {0}")]
+    NoPermission(String),
     #[error("NOPROTO unsupported protocol version")]
     NoProtocol,
     #[error("BUSYKEY Target key name already exists.")]

@@ -1,5 +1,6 @@
 //! The command table, and the one path on which every command runs.
 
+mod acl;
 mod admit;
 mod blocking;
 mod client;
@@ -28,6 +29,7 @@ mod trace;
 mod transfer;
 mod wait;
 
+pub use acl::Acl;
 pub use client::Client;
 pub use engine::Engine;
 pub use replay::Replay;

@@ -40,7 +40,18 @@ impl Paging {
     pub async fn run(self, engine: &Engine, client: &mut Client, reply: &mut Reply) -> Result {
         let Walk { source, deleting } = self.walk;
         let (mut page, cluster) = match source {
-            Source::Local(scan) => (run_slices(*scan, self.deadline, engine, client).await?, None),
+            Source::Local(scan) => {
+                (run_slices(*scan, Some(self.deadline), engine, client).await?, None)
+            }
+            Source::FirstOf(scans) => {
+                let mut page = Finished::default();
+                for scan in scans {
+                    if page.returned == 0 {
+                        page = run_slices(scan, None, engine, client).await?;
+                    }
+                }
+                (page, None)
+            }
             Source::Cluster(query) => {
                 let cluster = engine.cluster.as_ref().ok_or(Error::ClusterDown)?;
                 (scan_cluster(cluster, query).await?, Some(cluster))
@@ -60,15 +71,22 @@ impl Paging {
 
     /// Runs under the locks already held.
     pub fn run_nested(self, cx: &mut Context<'_>) -> Result {
-        let Walk { source: Source::Local(mut scan), deleting } = self.walk else {
-            return Err(Error::other("A scan of the cluster is not allowed inside a transaction"));
+        let Walk { source, deleting } = self.walk;
+        let mut page = match source {
+            Source::Local(scan) => run_locked(*scan, Some(self.deadline), cx)?,
+            Source::FirstOf(scans) => {
+                let mut pages = scans.into_iter().map(|scan| run_locked(scan, None, cx));
+                pages
+                    .find(|page| !matches!(page, Ok(Finished { returned: 0, .. })))
+                    .transpose()?
+                    .unwrap_or_default()
+            }
+            Source::Cluster(_) => {
+                return Err(Error::other(
+                    "A scan of the cluster is not allowed inside a transaction",
+                ));
+            }
         };
-        while scan.next_shard().is_some() {
-            note_time(&mut scan, cx.client.pace.mark(), self.deadline);
-            scan.run_slice(&mut cx.db)?;
-            cx.client.pace.lap();
-        }
-        let mut page = scan.finish();
         if let Some(filter) = deleting {
             let mut sweep = Sweep::new(self.answer.command, filter, &mut page);
             let result = sweep.run_nested(cx);
@@ -77,6 +95,15 @@ impl Paging {
         self.answer.give(page, cx.client, cx.reply);
         Ok(())
     }
+}
+
+fn run_locked(mut scan: Scan, deadline: Option<Instant>, cx: &mut Context<'_>) -> Result<Finished> {
+    while scan.next_shard().is_some() {
+        note_time(&mut scan, cx.client.pace.mark(), deadline);
+        scan.run_slice(&mut cx.db)?;
+        cx.client.pace.lap();
+    }
+    Ok(scan.finish())
 }
 
 async fn scan_cluster(cluster: &Cluster, query: ClusterQuery) -> Result<Finished> {
@@ -93,7 +120,7 @@ async fn scan_cluster(cluster: &Cluster, query: ClusterQuery) -> Result<Finished
 
 async fn run_slices(
     mut scan: Scan,
-    deadline: Instant,
+    deadline: Option<Instant>,
     engine: &Engine,
     client: &mut Client,
 ) -> Result<Finished> {
@@ -114,14 +141,17 @@ async fn run_slices(
     Ok(scan.finish())
 }
 
-fn note_time(scan: &mut Scan, now: Instant, deadline: Instant) {
-    if now >= deadline {
+fn note_time(scan: &mut Scan, now: Instant, deadline: Option<Instant>) {
+    if deadline.is_some_and(|deadline| now >= deadline) {
         scan.time_is_up();
     }
 }
 
 impl Answer {
     fn give(self, page: Finished, client: &Client, reply: &mut Reply) {
+        if let ScanReply::OneKey = self.form {
+            return reply.bulk_or_null(page.found.first().map(|key| &key.name));
+        }
         let stats = &client.stats.commands[self.command.index].scan;
         stats.examined.add(page.examined as u64);
         stats.returned.add(page.returned as u64);
@@ -132,7 +162,7 @@ impl Answer {
             reply.array(2);
         }
         match self.form {
-            ScanReply::ValuesOnly => {}
+            ScanReply::ValuesOnly | ScanReply::OneKey => {}
             ScanReply::WithCursor | ScanReply::CursorAndCount => {
                 reply.bulk(itoa::Buffer::new().format(page.cursor.value()))
             }

@@ -82,7 +82,7 @@ pub fn check(
         let endpoints = &view.topology.nodes[&id].profile.endpoints;
         format!(
             "{slot} {}:{}",
-            host(endpoints, &client.config, client.presence.local_address),
+            host(endpoints, &client.config, client.presence.local_address.ip()),
             endpoints.port
         )
     };
@@ -125,13 +125,13 @@ pub fn check(
 pub fn host(
     endpoints: &Endpoints,
     config: &crate::config::Config,
-    local: std::net::SocketAddr,
+    local: std::net::IpAddr,
 ) -> String {
     match (&*endpoints.hostname, &*endpoints.ip) {
         (hostname, _) if config.cluster.prefers_hostnames && !hostname.is_empty() => {
             hostname.to_owned()
         }
-        (_, "") => local.ip().to_string(),
+        (_, "") => local.to_string(),
         (_, ip) => ip.to_owned(),
     }
 }

@@ -14,6 +14,7 @@ use crate::{
     cluster::ClusterQuery,
     config::Events,
     keyspace::{Conditions, Event},
+    pubsub::Kind,
     resp::Args,
     scan::{Filter, Scan},
 };
@@ -85,6 +86,12 @@ bitflags! {
     }
 }
 
+impl Categories {
+    pub fn named(name: &[u8]) -> Option<Self> {
+        Self::from_name(&str::from_utf8(name).ok()?.to_ascii_uppercase())
+    }
+}
+
 /// The shards that are locked while a command runs.
 #[derive(Clone, Copy)]
 pub enum Scope {
@@ -121,6 +128,8 @@ pub enum ScanReply {
     WithTaggedCursor,
     ValuesOnly,
     CursorAndCount,
+    /// The first key, or null.
+    OneKey,
 }
 
 pub struct Walk {
@@ -132,6 +141,8 @@ pub struct Walk {
 pub enum Source {
     Local(Box<Scan>),
     Cluster(ClusterQuery),
+    /// The first of these that finds a key, however long that takes.
+    FirstOf(Vec<Scan>),
 }
 
 pub struct Command {
@@ -143,6 +154,8 @@ pub struct Command {
     pub key_specs: Vec<KeySpec>,
     /// Narrows the specs' usage, where that depends on the request.
     usage_of: Option<fn(Args<'_>) -> Usage>,
+    /// How many arguments, from the first on, are channels that the user needs the right to.
+    pub channels: Option<(Kind, usize)>,
     pub scope: Scope,
     pub handler: Handler,
     /// It follows from the flags.
@@ -211,6 +224,7 @@ impl Command {
             flags: Flags::empty(),
             key_specs: Vec::new(),
             usage_of: None,
+            channels: None,
             scope: Scope::Keys,
             handler,
             needs: Needs::of(Flags::empty()),
@@ -310,6 +324,10 @@ impl Command {
 
     pub fn usage_of(self, usage_of: fn(Args<'_>) -> Usage) -> Self {
         Self { usage_of: Some(usage_of), ..self }
+    }
+
+    pub fn channels(self, kind: Kind, count: usize) -> Self {
+        Self { channels: Some((kind, count)), ..self }
     }
 
     pub fn scope(self, scope: Scope) -> Self {

@@ -33,11 +33,10 @@ async fn every_command_answers_any_arguments_with_one_reply() {
     let clock = Arc::<ManualClock>::default();
     let limits =
         ["--shards", "64", "--zset-max-listpack-entries", "2", "--set-max-listpack-entries", "2"];
-    let engine = Engine::new(
-        Config::from_args(limits).unwrap(),
-        keyspace(64, Seed::from_phrase(b"test"), &clock),
-    )
-    .unwrap();
+    let config = Config::from_args(limits).unwrap();
+    let (acl, keyspace) =
+        (Acl::new(&config).unwrap(), keyspace(64, Seed::from_phrase(b"test"), &clock));
+    let engine = Engine::new(config, acl, keyspace).unwrap();
     engine.keyspace.conditions.set(Conditions::LOADING, false);
     let mut client = Client::nobody(&engine, engine.stats.of_loop(0));
     let words: Vec<&str> = WORDS.split_whitespace().collect();

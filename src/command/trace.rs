@@ -3,7 +3,6 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     fmt::Write,
-    net::SocketAddr,
     sync::Arc,
     time::{Duration, UNIX_EPOCH},
 };
@@ -18,6 +17,7 @@ use super::{
 };
 use crate::{
     clients::{Mail, Role, Roster},
+    net::Endpoint,
     resp::{Args, write_quoted},
 };
 
@@ -45,7 +45,7 @@ pub struct SlowEntry {
     pub unix_seconds: u64,
     pub took: Duration,
     pub args: Vec<Vec<u8>>,
-    pub address: SocketAddr,
+    pub address: Endpoint,
     pub name: String,
 }
 
@@ -132,7 +132,8 @@ impl Traces {
         if let more @ 2.. = args.len() + 1 - kept.len() {
             kept[MAX_SLOW_ARGUMENTS - 1] = format!("... ({more} more arguments)").into();
         }
-        let (address, name) = (client.presence.address, client.presence.status.lock().name.clone());
+        let (address, name) =
+            (client.presence.address.clone(), client.presence.status.lock().name.clone());
         let log = &mut *self.slow.lock();
         log.entries.push_front(SlowEntry {
             id: log.next_id,

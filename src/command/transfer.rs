@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     cluster::NodeId,
-    config::Address,
+    config::{Address, Config},
     keyspace::{Conditions, DbIndex},
     replication::Wire,
 };
@@ -63,15 +63,20 @@ impl Transfers {
         Ok(Claim { transfers: self.clone(), db, keys })
     }
 
-    async fn connect(&self, target: &Address, patience: Duration) -> io::Result<Wire> {
+    async fn connect(
+        &self,
+        target: &Address,
+        config: &Config,
+        patience: Duration,
+    ) -> io::Result<Wire> {
         let kept = {
             let mut kept = self.kept.lock();
-            kept.retain(|(_, wire, since)| since.elapsed() < KEPT_FOR && wire.is_idle());
+            kept.retain_mut(|(_, wire, since)| since.elapsed() < KEPT_FOR && wire.is_idle());
             kept.iter().position(|(address, ..)| address == target).map(|at| kept.swap_remove(at).1)
         };
         match kept {
             Some(wire) => Ok(wire.with_patience(patience)),
-            None => Wire::connect(target, patience).await,
+            None => Wire::connect(target, config.tls.calling_nodes(), patience).await,
         }
     }
 }
@@ -122,9 +127,11 @@ impl Transfer {
 
     /// Returns the reply for each key.
     async fn send(&self, engine: &Engine) -> Result<Vec<String>> {
-        let transfers = &engine.transfers;
-        let mut wire =
-            transfers.connect(&self.target, self.patience).await.map_err(Error::Transfer)?;
+        let (transfers, config) = (&engine.transfers, engine.settings.current());
+        let mut wire = transfers
+            .connect(&self.target, &config, self.patience)
+            .await
+            .map_err(Error::Transfer)?;
         for request in &self.opening {
             let args: Vec<&[u8]> = request.iter().map(Vec::as_slice).collect();
             require_ok(&wire.call(&args).await.map_err(Error::Transfer)?)?;

@@ -34,6 +34,7 @@ impl fmt::Display for Origin {
     }
 }
 
+#[derive(Clone)]
 pub struct Directive {
     pub origin: Origin,
     pub name: Vec<u8>,
@@ -49,6 +50,11 @@ impl Directive {
             values => setting.set_at_start(config, &values.join(&b' ')),
         };
         outcome.map_err(|problem| self.origin.error(format!("bad '{}': {problem}", setting.name)))
+    }
+
+    /// Such a line is no setting. Its rules are checked when the server starts.
+    pub fn is_user(&self) -> bool {
+        self.name.eq_ignore_ascii_case(b"user")
     }
 
     pub fn is_for(&self, setting: &str) -> bool {

@@ -58,23 +58,16 @@ const IGNORED_AT_START: &[(&str, &str)] = &[
     ("replica-read-only|slave-read-only", "yes"), ("syslog-enabled", "no"),
     ("cluster-announce-client-ipv4", ""), ("cluster-announce-client-ipv6", ""),
     ("cluster-announce-client-port", "0"), ("cluster-announce-client-tls-port", "0"),
-    ("cluster-databases", "1"), ("rdma-port", "0"), ("enable-protected-configs", "no"),
-    ("tls-auth-clients", "yes"), ("tls-auth-clients-user", "off"),
-    ("tls-auto-reload-interval", "0"), ("tls-ca-cert-dir", ""), ("tls-ca-cert-file", ""),
-    ("tls-cert-file", ""), ("tls-ciphers", ""), ("tls-ciphersuites", ""),
-    ("tls-client-cert-file", ""), ("tls-client-key-file", ""), ("tls-client-key-file-pass", ""),
-    ("tls-dh-params-file", ""), ("tls-key-file", ""), ("tls-key-file-pass", ""),
-    ("tls-prefer-server-ciphers", "no"), ("tls-protocols", ""), ("tls-session-cache-size", "0"),
-    ("tls-session-cache-timeout", "0"), ("tls-session-caching", "no"),
-    ("cluster-announce-tls-port", "0"), ("unixsocketgroup", ""), ("unixsocketperm", "0"),
-    ("acllog-max-len", "0"), ("acl-pubsub-default", "resetchannels"),
+    ("cluster-databases", "1"), ("rdma-port", "0"),
+    ("tls-auto-reload-interval", "0"), ("tls-dh-params-file", ""), ("tls-session-cache-size", "256"),
+    ("tls-session-cache-timeout", "0"), ("tls-session-caching", "yes"),
 ];
 
 /// These bear on security or durability.
 #[rustfmt::skip]
 const REFUSED: &[(&str, &str)] = &[
-    ("aclfile", ""), ("user", ""), ("tls-port", "0"), ("tls-cluster", "no"),
-    ("tls-replication", "no"), ("unixsocket", ""), ("aof-timestamp-enabled", "no"),
+    ("tls-auth-clients-user", "off"), ("tls-ciphers", ""), ("tls-client-key-file-pass", ""),
+    ("tls-key-file-pass", ""), ("unixsocketgroup", ""), ("aof-timestamp-enabled", "no"),
     ("bind-source-addr", ""), ("cluster-replica-no-failover|cluster-slave-no-failover", "no"),
     ("import-mode", "no"), ("loadmodule", ""), ("maxmemory-clients", "0"), ("rename-command", ""),
     ("shutdown-on-sigint", "default"), ("shutdown-on-sigterm", "default"), ("socket-mark-id", "0"),

@@ -32,13 +32,18 @@ impl Settings {
         self.version.load(Ordering::Acquire)
     }
 
+    /// Makes every client look again at all that it keeps a copy of.
+    pub fn touch(&self) {
+        self.version.fetch_add(1, Ordering::Release);
+    }
+
     /// Applies all of a change, or on an error none of it.
     pub fn update<E>(&self, change: impl FnOnce(&mut Config) -> Result<(), E>) -> Result<(), E> {
         let mut current = self.current.lock();
         let mut config = Config::clone(&current);
         change(&mut config)?;
         *current = Arc::new(config);
-        self.version.fetch_add(1, Ordering::Release);
+        self.touch();
         Ok(())
     }
 }

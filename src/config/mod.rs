@@ -1,5 +1,6 @@
 //! Settings, under Redis's names.
 
+mod access;
 mod bind;
 mod directive;
 mod events;
@@ -16,8 +17,9 @@ mod tests;
 
 use std::{ffi::OsString, fmt::Write, path::PathBuf};
 
+use access::{AccessConfig, TlsConfig};
 pub use bind::BindAddress;
-use directive::Directive;
+pub use directive::Directive;
 pub use events::Events;
 pub use groups::*;
 pub use live::Settings;
@@ -45,6 +47,8 @@ pub struct Config {
     pub(crate) protected_mode: bool,
     /// Empty if none is required.
     pub(crate) password: Vec<u8>,
+    pub(crate) access: AccessConfig,
+    pub(crate) tls: TlsConfig,
     pub(crate) max_bulk_bytes: usize,
     pub(crate) max_request_bytes: usize,
     pub(crate) output_limits: OutputLimits,
@@ -59,6 +63,7 @@ pub struct Config {
     /// Empty for a random seed.
     pub(crate) hash_seed: Vec<u8>,
     pub(crate) scan_time_budget_micros: u64,
+    pub(crate) indexes_prefixes: bool,
     pub(crate) hz: u32,
     pub(crate) compact: CompactLimits,
     pub(crate) memory: MemoryConfig,
@@ -135,6 +140,8 @@ impl Default for Config {
             max_clients: 10_000,
             protected_mode: true,
             password: Vec::new(),
+            access: AccessConfig::default(),
+            tls: TlsConfig::default(),
             max_bulk_bytes: 512 << 20,
             max_request_bytes: 1 << 30,
             shards: std::thread::available_parallelism().map_or(1, usize::from).min(MAX_SHARDS),
@@ -147,6 +154,7 @@ impl Default for Config {
             databases: 16,
             hash_seed: Vec::new(),
             scan_time_budget_micros: 1000,
+            indexes_prefixes: false,
             hz: 10,
             compact: CompactLimits {
                 hash: PackLimit { entries: 512, ..pack },
@@ -188,7 +196,8 @@ impl Config {
         config.given_as_options =
             options.iter().filter_map(|it| Some(Setting::find(&it.name)?.name)).collect();
         directives.extend(options);
-        directives.iter().try_for_each(|directive: &Directive| directive.apply(&mut config))?;
+        config.access.users = directives.extract_if(.., |it| it.is_user()).collect();
+        directives.iter().try_for_each(|directive| directive.apply(&mut config))?;
         if config.cluster.is_on {
             config.databases = 1;
             if let Some(directive) = directives

@@ -8,8 +8,9 @@ use crate::resp::split_words;
 const MARKER: &[u8] = b"# Added by CONFIG REWRITE";
 
 impl Config {
-    /// What `path` must hold to give these settings. It comes out in UTF-8.
-    pub(crate) fn rewritten(&self, path: &Path) -> Result<Vec<u8>, ConfigError> {
+    /// What `path` must hold to give these settings. It comes out in UTF-8. `users` are lines to take
+    /// the place of the file's `user` lines.
+    pub(crate) fn rewritten(&self, path: &Path, users: &str) -> Result<Vec<u8>, ConfigError> {
         let (text, in_file) = match std::fs::metadata(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => (Vec::new(), Self::default()),
             Err(error) => return Err(Origin::File(path.to_owned()).error(error)),
@@ -31,12 +32,13 @@ impl Config {
         for (index, (line, name)) in lines.iter().zip(&names).enumerate() {
             let setting = Setting::find(name).map(|setting| setting.name);
             match changed.iter_mut().find(|(it, _)| Some(it.name) == setting) {
+                None if name == b"user" => {}
                 None => out.extend([line, &b"\n"[..]].concat()),
                 Some(_) if Some(index) < last_include => {}
                 Some((_, lines)) => out.extend(lines.take().unwrap_or_default().bytes()),
             }
         }
-        let added: String = changed.into_iter().filter_map(|(_, lines)| lines).collect();
+        let added = changed.into_iter().filter_map(|(_, lines)| lines).collect::<String>() + users;
         if !added.is_empty() && !lines.contains(&MARKER) {
             out.extend([b"\n", MARKER, b"\n"].concat());
         }

@@ -23,6 +23,8 @@ pub(super) enum Kind {
     Live(Getter, Setter),
     /// The same, and at start-up each line adds to those before it. An empty one starts afresh.
     Accumulating(Getter, Setter),
+    /// It says where files are written, so only some clients may change it.
+    Protected(Getter, Setter),
     AtStart(Getter, Setter),
     /// A feature of Redis that Keysweep lacks. Clients read it, and get what is true.
     Fixed(&'static str, Otherwise),
@@ -44,12 +46,11 @@ impl Setting {
         Self { name, alias: None, summary, is_secret: false, takes_several_words: false, kind }
     }
 
-    pub(super) const fn fixed(
-        name: &'static str,
-        value: &'static str,
-        otherwise: Otherwise,
-    ) -> Self {
-        Self::new(name, "", Kind::Fixed(value, otherwise))
+    pub(super) fn fixed(name: &'static str, value: &'static str, otherwise: Otherwise) -> Self {
+        Self {
+            is_secret: name.ends_with("-pass"),
+            ..Self::new(name, "", Kind::Fixed(value, otherwise))
+        }
     }
 
     pub(super) const fn alias(self, alias: &'static str) -> Self {
@@ -68,9 +69,16 @@ impl Setting {
         matches!(self.kind, Kind::Fixed(..))
     }
 
+    pub fn is_protected(&self) -> bool {
+        matches!(self.kind, Kind::Protected(..))
+    }
+
     pub fn get(&self, config: &Config) -> Vec<u8> {
         match self.kind {
-            Kind::Live(get, _) | Kind::Accumulating(get, _) | Kind::AtStart(get, _) => get(config),
+            Kind::Live(get, _)
+            | Kind::Accumulating(get, _)
+            | Kind::Protected(get, _)
+            | Kind::AtStart(get, _) => get(config),
             Kind::Fixed(value, _) => value.into(),
         }
     }
@@ -79,6 +87,10 @@ impl Setting {
     pub fn set(&self, config: &mut Config, text: &[u8]) -> Result<(), String> {
         match self.kind {
             Kind::Live(_, set) | Kind::Accumulating(_, set) => set(config, text),
+            Kind::Protected(..) if config.log.is_on || config.cluster.is_on => {
+                Err("files cannot move while 'appendonly' or 'cluster-enabled' is on".to_owned())
+            }
+            Kind::Protected(_, set) => set(config, text),
             Kind::AtStart(..) => Err("can't set immutable config".to_owned()),
             Kind::Fixed(value, _) if text.eq_ignore_ascii_case(value.as_bytes()) => Ok(()),
             Kind::Fixed(_, Otherwise::Ignore) => {
@@ -92,7 +104,7 @@ impl Setting {
 
     pub(super) fn set_at_start(&self, config: &mut Config, text: &[u8]) -> Result<(), String> {
         match self.kind {
-            Kind::AtStart(_, set) => set(config, text),
+            Kind::AtStart(_, set) | Kind::Protected(_, set) => set(config, text),
             Kind::Accumulating(get, set) => {
                 let adds = !text.is_empty() && config.accumulating.contains(&self.name);
                 config.accumulating.push(self.name);
@@ -109,7 +121,7 @@ impl Setting {
 
     /// Whether CONFIG SET can change it.
     pub(super) fn is_live(&self) -> bool {
-        matches!(self.kind, Kind::Live(..) | Kind::Accumulating(..))
+        matches!(self.kind, Kind::Live(..) | Kind::Accumulating(..) | Kind::Protected(..))
     }
 
     /// The lines of a file that give it its present value, whatever came before them.

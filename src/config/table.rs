@@ -4,7 +4,9 @@ use std::{ffi::OsStr, sync::LazyLock};
 
 use super::{
     BindAddress, Config, DEFAULT_METRICS_PORT, EvictionPolicy, LogLevel, MAX_SHARDS, Permission,
-    SyncPolicy, events, foreign,
+    SyncPolicy,
+    access::{get_socket_mode, set_socket_mode},
+    events, foreign,
     groups::{
         get_buffer_limits, get_primary, get_save_rules, set_buffer_limits, set_primary,
         set_save_rules,
@@ -12,6 +14,8 @@ use super::{
     parse::{self, YES_NO},
     setting::{Kind, Setting},
 };
+
+use crate::net::tls::ClientCertificate;
 
 /// A kind of setting that stores one field.
 macro_rules! field {
@@ -54,12 +58,18 @@ const LOG_LEVELS: &[(&str, LogLevel)] = &[
     ("nothing", LogLevel::Nothing),
 ];
 
+const CLIENT_CERTIFICATES: &[(&str, ClientCertificate)] = &[
+    ("yes", ClientCertificate::Required),
+    ("no", ClientCertificate::Unasked),
+    ("optional", ClientCertificate::Optional),
+];
+
 pub static SETTINGS: LazyLock<Vec<Setting>> =
     LazyLock::new(|| OWN.iter().copied().chain(foreign::settings()).collect());
 
 #[rustfmt::skip]
 const OWN: &[Setting] = &[
-    Setting::new("port", "TCP port for clients", field!(AtStart, port, integer(0..=u16::MAX))),
+    Setting::new("port", "TCP port for clients; 0 turns it off", field!(AtStart, port, integer(0..=u16::MAX))),
     Setting::new("bind", "addresses to listen on; a leading - makes one optional",
         Kind::AtStart(get_bind, set_bind)).several_words(),
     Setting::new("metrics-port", "TCP port for /metrics; 0 turns it off",
@@ -71,7 +81,9 @@ const OWN: &[Setting] = &[
         field!(AtStart, hash_seed, bytes)).secret(),
     Setting::new("scan-time-budget", "microseconds that a scan may spend filling a page",
         field!(Live, scan_time_budget_micros, integer(0..=60_000_000))),
-    Setting::new("requirepass", "password that clients must give", field!(Live, password, bytes)).secret(),
+    Setting::new("prefix-index", "keep the keys' names in order, for patterns that start with a literal",
+        field!(Live, indexes_prefixes, choice(YES_NO))),
+    Setting::new("requirepass", "password of the default user", field!(Live, password, bytes)).secret(),
     Setting::new("protected-mode", "without a password, serve only loopback clients",
         field!(Live, protected_mode, choice(YES_NO))),
     Setting::new("maxclients", "most connections at once",
@@ -100,7 +112,7 @@ const OWN: &[Setting] = &[
     Setting::new("enable-debug-command", "who may run DEBUG: no, yes or local",
         field!(AtStart, diagnostics.debug_command, choice(Permission::NAMES))),
     Setting::new("hz", "rounds of expiry and rehashing per second", field!(Live, hz, integer(1..=500))),
-    Setting::new("dir", "directory for the server's files", field!(AtStart, dir, directory)),
+    Setting::new("dir", "directory for the server's files", field!(Protected, dir, directory)),
     Setting::new("loglevel", "debug, verbose, notice, warning or nothing",
         field!(AtStart, log_level, choice(LOG_LEVELS))),
     Setting::new("logfile", "file to log to; standard output if empty", field!(AtStart, log_file, path)),
@@ -131,6 +143,30 @@ const OWN: &[Setting] = &[
     Setting::new("hll-sparse-max-bytes", "most bytes in a sparse HyperLogLog",
         field!(Live, hll_sparse_max_bytes, memory(0..=MAX_SIZE))),
 
+    Setting::new("aclfile", "file with the users", field!(AtStart, access.acl_file, path)),
+    Setting::new("acllog-max-len", "most refusals to remember", field!(Live, access.log_len, integer(0..=MAX_SIZE))),
+    Setting::new("acl-pubsub-default", "channels of a new user: allchannels or resetchannels",
+        field!(Live, access.grants_all_channels, choice(&[("allchannels", true), ("resetchannels", false)]))),
+    Setting::new("enable-protected-configs", "who may change dir and dbfilename: no, yes or local",
+        field!(AtStart, access.protected_settings, choice(Permission::NAMES))),
+    Setting::new("unixsocket", "path of a Unix socket for clients", field!(AtStart, access.socket, path)),
+    Setting::new("unixsocketperm", "its mode, in octal", Kind::AtStart(get_socket_mode, set_socket_mode)),
+    Setting::new("tls-port", "TCP port for clients that use TLS; 0 turns it off", field!(AtStart, tls.port, integer(0..=u16::MAX))),
+    Setting::new("tls-cert-file", "the server's certificate", field!(Live, tls.certificate, path)),
+    Setting::new("tls-key-file", "its key", field!(Live, tls.key, path)),
+    Setting::new("tls-client-cert-file", "another certificate, for connecting to servers", field!(Live, tls.client_certificate, path)),
+    Setting::new("tls-client-key-file", "its key", field!(Live, tls.client_key, path)),
+    Setting::new("tls-ca-cert-file", "the authorities to trust", field!(Live, tls.authority_file, path)),
+    Setting::new("tls-ca-cert-dir", "a directory of them", field!(Live, tls.authority_folder, path)),
+    Setting::new("tls-auth-clients", "whether clients need a certificate: yes, no or optional",
+        field!(Live, tls.client_check, choice(CLIENT_CERTIFICATES))),
+    Setting::new("tls-protocols", "TLSv1.2, TLSv1.3 or both; both if empty", field!(Live, tls.protocols, bytes)).several_words(),
+    Setting::new("tls-ciphersuites", "suites of TLS 1.3, with colons between; all if empty", field!(Live, tls.suites, bytes)),
+    Setting::new("tls-prefer-server-ciphers", "choose a suite by the server's order",
+        field!(Live, tls.prefers_own_order, choice(YES_NO))),
+    Setting::new("tls-replication", "follow a primary over TLS", field!(AtStart, tls.for_replication, choice(YES_NO))),
+    Setting::new("tls-cluster", "use TLS on the cluster port and for MIGRATE", field!(AtStart, tls.for_cluster, choice(YES_NO))),
+
     Setting::new("maxmemory", "most bytes of data; 0 is no limit", field!(Live, memory.limit, memory(0..=MAX_SIZE))),
     Setting::new("maxmemory-policy", "which keys to evict at the limit",
         field!(Live, memory.policy, choice(EvictionPolicy::NAMES))),
@@ -143,7 +179,7 @@ const OWN: &[Setting] = &[
 
     Setting::new("save", "pairs of seconds and changes after which to save; empty for never",
         Kind::Accumulating(get_save_rules, set_save_rules)).several_words(),
-    Setting::new("dbfilename", "name of the snapshot", field!(AtStart, snapshots.file_name, file_name)),
+    Setting::new("dbfilename", "name of the snapshot", field!(Protected, snapshots.file_name, file_name)),
     Setting::new("stop-writes-on-bgsave-error", "refuse writes while saving fails",
         field!(Live, snapshots.failure_stops_writes, choice(YES_NO))),
     Setting::new("appendonly", "log every write", field!(Live, log.is_on, choice(YES_NO))),
@@ -192,12 +228,16 @@ const OWN: &[Setting] = &[
         field!(AtStart, cluster.node_timeout_millis, integer(500..=MAX_SECONDS))),
     Setting::new("cluster-port", "TCP port for other nodes; 0 is port + 10000",
         field!(AtStart, cluster.port, integer(0..=u16::MAX))),
+    Setting::new("cluster-secret", "what nodes prove to each other; masterauth or requirepass if empty",
+        field!(Live, cluster.secret, bytes)).several_words().secret(),
     Setting::new("cluster-peer-host", "where other nodes reach this one's own ports",
         field!(AtStart, cluster.peer_host, host)),
     Setting::new("cluster-announce-ip", "address to give out", field!(Live, cluster.announced_ip, host)),
     Setting::new("cluster-announce-hostname", "host name to give out", field!(Live, cluster.announced_hostname, host)),
     Setting::new("cluster-announce-port", "client port to give out",
         field!(Live, cluster.announced_port, integer(0..=u16::MAX))),
+    Setting::new("cluster-announce-tls-port", "the same with tls-cluster",
+        field!(Live, cluster.announced_tls_port, integer(0..=u16::MAX))),
     Setting::new("cluster-announce-bus-port", "cluster port to give out",
         field!(Live, cluster.announced_bus_port, integer(0..=u16::MAX))),
     Setting::new("cluster-preferred-endpoint-type", "what redirects name: ip or hostname",

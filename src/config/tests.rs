@@ -85,8 +85,8 @@ fn a_bad_setting_is_named_with_its_place() {
 #[test]
 fn settings_without_effect_are_noted() {
     let ignored = |contents| from_file(contents, &[]).unwrap().ignored;
-    assert_eq!(ignored("timeout 9\ntimeout 3\nrdbchecksum yes"), ["timeout"]);
-    assert_eq!(ignored("timeout 9\ntimeout 0"), [""; 0]);
+    assert_eq!(ignored("io-threads 9\nio-threads 3\ntimeout 5"), ["io-threads"]);
+    assert_eq!(ignored("timeout 9"), [""; 0]);
 }
 
 #[test]

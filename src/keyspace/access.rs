@@ -1,6 +1,6 @@
 //! The keyspace as a command sees it: some shards locked, a database selected, and time stopped.
 
-use std::cell::OnceCell;
+use std::{cell::OnceCell, sync::atomic::Ordering};
 
 use super::{
     Conditions, DbIndex, Event, Item, KeyEntry, Keyspace, Layout, Shard, ShardIndex, ShardReport,
@@ -93,10 +93,17 @@ impl<'a> Access<'a> {
         self.keyspace.seed.replace(seed);
     }
 
+    /// A hint, which needs no shard locked.
+    pub fn has_prefix_index(&self) -> bool {
+        self.keyspace.has_prefix_index.load(Ordering::Relaxed)
+    }
+
     pub fn configure(&mut self, config: &Config) {
+        self.keyspace.has_prefix_index.store(config.indexes_prefixes, Ordering::Relaxed);
         for shard in self.shards.iter_mut() {
             (shard.meter.config, shard.announced) = (config.memory, config.events);
             shard.expires_actively = config.diagnostics.expires_actively;
+            shard.keep_indexes(config.indexes_prefixes);
         }
     }
 
@@ -166,6 +173,11 @@ impl<'a> Access<'a> {
     #[inline]
     pub fn now(&self) -> Timestamp {
         *self.now.get_or_init(|| Timestamp::now(&*self.keyspace.clock))
+    }
+
+    /// Lets the time move on, between two atomic units.
+    pub fn release_time(&mut self) {
+        self.now.take();
     }
 
     pub fn shard(&self, shard: ShardIndex) -> &Shard {
@@ -278,6 +290,15 @@ impl<'a> Access<'a> {
 
     /// Every shard is locked. Those who watch or wait for keys stay in their database.
     pub fn swap(&mut self, first: DbIndex, second: DbIndex) {
+        // A key that has expired must not seem to a watcher to have come, and then gone.
+        let watched: Vec<Vec<u8>> = self
+            .shards()
+            .flat_map(|shard| shard.watched(first).chain(shard.watched(second)))
+            .map(Vec::from)
+            .collect();
+        for (name, db) in watched.iter().flat_map(|name| [(name, first), (name, second)]) {
+            self.entry_in(db, name);
+        }
         self.shards.iter_mut().for_each(|shard| shard.swap(first, second, &self.keyspace.seed()));
     }
 

@@ -123,7 +123,7 @@ impl<T> Locks<T> {
         }
         let lock = |shard: ShardIndex| {
             let lock = &self.0[shard.0];
-            Guard { value: lock.value.lock(), _after_unlock: WakeQueue(&lock.queue) }
+            Guard::new(lock.value.lock(), &lock.queue)
         };
         Guards { shards, held: shards.iter().map(lock).collect() }
     }
@@ -160,7 +160,7 @@ impl<T> Locks<T> {
         for shard in shards.iter() {
             let lock = &self.0[shard.0];
             let value = lock.value.try_lock_for(PATIENCE).ok_or(shard)?;
-            held.push(Guard { value, _after_unlock: WakeQueue(&lock.queue) });
+            held.push(Guard::new(value, &lock.queue));
         }
         Ok(Guards { shards, held })
     }
@@ -209,8 +209,30 @@ impl<T> Guards<'_, T> {
 
 /// Its fields drop in order.
 struct Guard<'a, T> {
+    _before_unlock: AbortOnPanic,
     value: MutexGuard<'a, T>,
     _after_unlock: WakeQueue<'a>,
+}
+
+/// Whoever panics may have left the value half changed, and nobody is to see that. This holds even in
+/// a program that embeds the server and lets panics unwind.
+struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    #[inline]
+    fn drop(&mut self) {
+        // A unit test that fails under a lock is to be reported like any other.
+        if cfg!(all(panic = "unwind", not(test))) && thread::panicking() {
+            std::process::abort();
+        }
+    }
+}
+
+impl<'a, T> Guard<'a, T> {
+    #[inline]
+    fn new(value: MutexGuard<'a, T>, queue: &'a Queue) -> Self {
+        Self { _before_unlock: AbortOnPanic, value, _after_unlock: WakeQueue(queue) }
+    }
 }
 
 struct WakeQueue<'a>(&'a Queue);

@@ -9,6 +9,7 @@ mod deadlines;
 mod entry;
 mod event;
 mod evict;
+mod index;
 mod item;
 mod layout;
 mod lock;
@@ -23,7 +24,10 @@ mod watch;
 
 use std::{
     io,
-    sync::{Arc, atomic::Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 pub use access::Access;
@@ -57,6 +61,8 @@ pub struct Keyspace {
     pub functions: Functions,
     /// It changes only while every shard is locked and empty.
     seed: ReplaceableSeed,
+    /// Whether the shards have been told to keep prefix indexes.
+    has_prefix_index: AtomicBool,
     layout: Layout,
     clock: Arc<dyn Clock>,
     common: Common,
@@ -81,6 +87,7 @@ impl Keyspace {
             conditions: CurrentConditions::default(),
             functions: Functions::default(),
             seed: seed.into(),
+            has_prefix_index: false.into(),
             layout,
             clock,
             common,

@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 use super::{
     capture::Capture,
     event::Event,
+    index::PrefixIndex,
     item::Item,
     layout::{DbIndex, Key, Layout, LocalSlot, ShardIndex},
     reclaim::Reclaimer,
@@ -61,6 +62,7 @@ pub struct Shard {
     pub(super) waiters: Waiters,
     pub(super) announced: Events,
     pub(super) expires_actively: bool,
+    indexes_prefixes: bool,
     pub(super) common: Common,
     /// The database at which upkeep goes on, so that one busy database cannot starve the rest.
     upkeep_turn: usize,
@@ -108,6 +110,7 @@ impl Shard {
             waiters: Waiters::new(layout.databases().count()),
             announced: Events::empty(),
             expires_actively: true,
+            indexes_prefixes: false,
             common,
             upkeep_turn: 0,
         }
@@ -124,6 +127,17 @@ impl Shard {
 
     pub fn count_in(&self, db: DbIndex, slot: Slot) -> usize {
         self.tables[db.0].dict(self.layout.local(slot)).len()
+    }
+
+    /// If the database has a complete one, with the number of its keys in this shard.
+    pub fn prefix_index(&self, db: DbIndex) -> Option<(&PrefixIndex, usize)> {
+        self.tables[db.0].index().map(|index| (index, self.tables[db.0].len()))
+    }
+
+    pub(super) fn keep_indexes(&mut self, keeps: bool) {
+        self.indexes_prefixes = keeps;
+        let former = self.tables.iter_mut().filter_map(|table| table.keep_index(keeps));
+        former.for_each(|index| self.common.reclaimer.free(index));
     }
 
     pub fn idle_seconds(&self, item: &Item<'_>) -> u32 {
@@ -151,15 +165,18 @@ impl Shard {
         self.layout.slot(self.index, next)
     }
 
-    /// Does a bounded part of the deleting of keys that expired before `horizon`, and of pending
-    /// rehashes. Tells whether more may be left.
+    /// Does a bounded part of the deleting of keys that expired before `horizon`, of pending
+    /// rehashes and of building indexes. Tells whether more may be left.
     pub(super) fn upkeep(&mut self, horizon: Timestamp) -> bool {
         let mut steps = 0;
         for _ in 0..self.tables.len() {
             let db = DbIndex(self.upkeep_turn);
             self.upkeep_turn = (self.upkeep_turn + 1) % self.tables.len();
             self.publish_growth(db, 1);
-            while self.expire_soonest(db, horizon) || self.tables[db.0].rehash_step() {
+            while self.expire_soonest(db, horizon)
+                || self.tables[db.0].rehash_step()
+                || self.tables[db.0].index_step()
+            {
                 steps += 1;
                 if steps == UPKEEP_STEPS {
                     return true;
@@ -183,6 +200,7 @@ impl Shard {
     pub(super) fn flush(&mut self, db: DbIndex, seed: &Seed) {
         self.touch_existing(db, db, seed);
         let table = mem::take(&mut self.tables[db.0]);
+        self.tables[db.0].keep_index(self.indexes_prefixes);
         self.counters.rehashes += table.rehashes();
         self.counters.changes += table.len() as u64;
         self.common.used_bytes.fetch_sub(table.published_bytes, Ordering::Relaxed);
@@ -211,6 +229,10 @@ impl Shard {
             Some(_) => self.capture.flushed.push(table),
             None => self.common.reclaimer.free(table),
         }
+    }
+
+    pub(super) fn watched(&self, db: DbIndex) -> impl Iterator<Item = &[u8]> {
+        self.watchers[db.0].names()
     }
 
     pub(super) fn watchers(&mut self, db: DbIndex) -> &mut Watchers {

@@ -5,6 +5,7 @@ use std::ops::{AddAssign, RangeInclusive};
 use super::{
     capture::Pending,
     deadlines::Deadlines,
+    index::PrefixIndex,
     item::{CAPTURED, Contents, Item},
     layout::{Key, LocalSlot},
     usage::Usage,
@@ -20,6 +21,9 @@ use crate::{
 /// database, which no eviction can free, so that does not count as used memory.
 const GROUP_SLOTS: usize = u64::BITS as usize;
 
+/// One step of the index's build adds about this many names.
+const BUILD_STEP_NAMES: usize = 8;
+
 static NO_KEYS: Dict<Value> = Dict::EMPTY;
 
 #[derive(Default)]
@@ -30,10 +34,24 @@ pub struct Table {
     rehashing_dicts: usize,
     rehashes: u64,
     deadlines: Deadlines,
+    index: Option<Box<Indexing>>,
     /// What the running snapshot has yet to walk.
     pub pending: Option<Pending>,
     /// The size with which it counts in the keyspace's total.
     pub published_bytes: usize,
+}
+
+/// Every write keeps the index true, while the build adds the keys that were there before.
+pub struct Indexing {
+    names: PrefixIndex,
+    /// The slot and the hash at which the build goes on.
+    unbuilt: Option<(LocalSlot, u32)>,
+}
+
+impl HeapSize for Box<Indexing> {
+    fn heap_size(&self) -> usize {
+        self.names.heap_size()
+    }
 }
 
 #[derive(Default)]
@@ -53,6 +71,7 @@ pub struct TableReport {
     pub deadline_sum: i128,
     pub bytes: usize,
     pub rehashing_dicts: usize,
+    pub unbuilt_indexes: usize,
 }
 
 impl AddAssign for TableReport {
@@ -62,12 +81,13 @@ impl AddAssign for TableReport {
         self.deadline_sum += other.deadline_sum;
         self.bytes += other.bytes;
         self.rehashing_dicts += other.rehashing_dicts;
+        self.unbuilt_indexes += other.unbuilt_indexes;
     }
 }
 
 impl HeapSize for Table {
     fn heap_size(&self) -> usize {
-        self.bytes + self.deadlines.heap_size()
+        self.bytes + self.deadlines.heap_size() + self.index.as_ref().map_or(0, HeapSize::heap_size)
     }
 }
 
@@ -88,6 +108,7 @@ impl Table {
             deadline_sum: self.deadlines.sum(),
             bytes: self.heap_size(),
             rehashing_dicts: self.rehashing_dicts,
+            unbuilt_indexes: (self.index.is_some() && self.index().is_none()).into(),
         }
     }
 
@@ -111,6 +132,39 @@ impl Table {
     #[inline]
     pub fn next_used(&self, from: LocalSlot) -> Option<LocalSlot> {
         self.next_marked(from, |group| group.used)
+    }
+
+    /// If it has one that is complete.
+    pub fn index(&self) -> Option<&PrefixIndex> {
+        self.index.as_ref().filter(|index| index.unbuilt.is_none()).map(|index| &index.names)
+    }
+
+    /// Returns the index that it no longer keeps.
+    pub fn keep_index(&mut self, keeps: bool) -> Option<Box<Indexing>> {
+        if keeps && self.index.is_none() {
+            let unbuilt = self.next_used(LocalSlot(0)).map(|slot| (slot, 0));
+            self.index = Some(Box::new(Indexing { names: PrefixIndex::default(), unbuilt }));
+        }
+        self.index.take_if(|_| !keeps)
+    }
+
+    /// Takes one step of the index's build, and tells whether there was one.
+    pub fn index_step(&mut self) -> bool {
+        let Some(mut index) = self.index.take_if(|index| index.unbuilt.is_some()) else {
+            return false;
+        };
+        let (slot, mut hash) = index.unbuilt.expect("the build is under way");
+        index.unbuilt = self.next_used(LocalSlot(slot.0 + 1)).map(|slot| (slot, 0));
+        for (added, entry) in self.dict(slot).iter_from(hash).enumerate() {
+            if added >= BUILD_STEP_NAMES && entry.hash != hash {
+                index.unbuilt = Some((slot, entry.hash));
+                break;
+            }
+            index.names.insert(entry.key);
+            hash = entry.hash;
+        }
+        self.index = Some(index);
+        true
     }
 
     pub fn deadlines(&self) -> &Deadlines {
@@ -147,6 +201,9 @@ impl Table {
         let (deadline, usage) =
             former.map_or((None, first_usage), |it| (it.deadline(), it.usage()));
         self.deadlines.change(key.position, deadline, contents.deadline);
+        if let (Some(index), Err(_)) = (&mut self.index, found) {
+            index.names.insert(key.name);
+        }
         let is_ahead = self.pending.is_some_and(|pending| pending.covers(key));
         contents.with_payload(usage, if is_ahead { CAPTURED } else { 0 }, |payload| {
             self.edit(key.slot, |dict| match found {
@@ -171,6 +228,9 @@ impl Table {
     /// Returns the handle that the key had.
     pub fn remove(&mut self, key: Key<'_>, place: Place) -> Option<Value> {
         self.deadlines.change(key.position, self.item(key.slot, place).deadline(), None);
+        if let Some(index) = &mut self.index {
+            index.names.remove(key.name);
+        }
         self.edit(key.slot, |dict| dict.remove(place))
     }
 

@@ -17,7 +17,11 @@ pub struct Files {
     log_lock: Option<FileLock>,
 }
 
-pub struct FileLock(File);
+/// With the path that it goes with.
+pub struct FileLock(File, PathBuf);
+
+/// Held while the configuration or the users are written, since two writers would share a temporary file.
+pub static TURN_TO_REWRITE: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 
 /// Closing alone would not do: a child that the program is just starting has the file open too.
 impl Drop for FileLock {
@@ -54,14 +58,14 @@ pub fn log_folder(config: &Config) -> PathBuf {
 
 /// Takes the lock that goes with `path`, unless `lock` has it. `setting` is what names the file.
 pub fn claim(lock: &mut Option<FileLock>, path: &Path, setting: &str) -> io::Result<()> {
-    if lock.is_some() {
+    if lock.as_ref().is_some_and(|lock| lock.1 == path) {
         return Ok(());
     }
     let lock_path = path.with_added_extension("lock");
     let file =
         File::options().create(true).append(true).open(&lock_path).map_err(about(&lock_path))?;
     match file.try_lock() {
-        Ok(()) => *lock = Some(FileLock(file)),
+        Ok(()) => *lock = Some(FileLock(file, path.to_owned())),
         Err(TryLockError::Error(error)) => return Err(about(&lock_path)(error)),
         Err(TryLockError::WouldBlock) => {
             let advice = format!("another server is using it; choose another 'dir' or '{setting}'");

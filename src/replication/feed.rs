@@ -11,11 +11,7 @@ use std::{
 
 use bytes::{Buf, BytesMut};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{
-        TcpStream,
-        tcp::{ReadHalf, WriteHalf},
-    },
+    io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf},
     time::{sleep, timeout},
 };
 
@@ -25,6 +21,7 @@ use super::{
 };
 use crate::{
     journal::StreamReader,
+    net::Stream,
     number::parse_integer,
     persistence::{Export, Following},
     resp::{Limits, Parser},
@@ -64,15 +61,16 @@ impl Replication {
     /// Serves a replica until the connection ends. `input` has been read from it already.
     pub async fn feed(
         &self,
-        mut stream: TcpStream,
+        stream: Stream,
+        peer: IpAddr,
         input: BytesMut,
         request: SyncRequest,
     ) -> io::Result<()> {
-        let ip = request.handshake.announced_ip.unwrap_or(stream.peer_addr()?.ip());
+        let ip = request.handshake.announced_ip.unwrap_or(peer);
         let address = SocketAddr::new(ip, request.handshake.listening_port);
         let registration = self.replicas.add(address);
         let feed = Feed { replication: self, request, registration, reader: OnceLock::new() };
-        let (from_replica, to_replica) = stream.split();
+        let (from_replica, to_replica) = tokio::io::split(stream);
         let result = tokio::select! {
             result = feed.send(to_replica) => result,
             result = feed.listen(from_replica, input) => result,
@@ -89,7 +87,7 @@ impl Replication {
 }
 
 impl Feed<'_> {
-    async fn send(&self, mut socket: WriteHalf<'_>) -> io::Result<()> {
+    async fn send(&self, mut socket: WriteHalf<Stream>) -> io::Result<()> {
         let reader = match self.resume() {
             Some(reader) => {
                 let id = self.replication.keyspace.journal().stream_report().id;
@@ -116,6 +114,7 @@ impl Feed<'_> {
         loop {
             reader.read(&mut bytes).await.ok_or_else(dropped)?;
             socket.write_all(&bytes).await?;
+            socket.flush().await?;
         }
     }
 
@@ -130,7 +129,10 @@ impl Feed<'_> {
     }
 
     /// Returns the reader of what follows it, unless the replica wants nothing more.
-    async fn send_snapshot(&self, socket: &mut WriteHalf<'_>) -> io::Result<Option<&StreamReader>> {
+    async fn send_snapshot(
+        &self,
+        socket: &mut WriteHalf<Stream>,
+    ) -> io::Result<Option<&StreamReader>> {
         self.replication.syncs.full.fetch_add(1, Ordering::Relaxed);
         let follows = !self.request.handshake.wants_snapshot_only;
         let Export { file, len, stream } = self.await_export(socket, follows).await?;
@@ -152,7 +154,11 @@ impl Feed<'_> {
         Ok(reader)
     }
 
-    async fn await_export(&self, socket: &mut WriteHalf<'_>, follows: bool) -> io::Result<Export> {
+    async fn await_export(
+        &self,
+        socket: &mut WriteHalf<Stream>,
+        follows: bool,
+    ) -> io::Result<Export> {
         let following = if follows { Following::Yes } else { Following::No };
         let mut export = pin!(self.replication.persistence.export(following));
         let problem = loop {
@@ -167,11 +173,12 @@ impl Feed<'_> {
         Err(io::Error::other(problem))
     }
 
-    async fn write(&self, socket: &mut WriteHalf<'_>, bytes: &[u8]) -> io::Result<()> {
-        timeout(self.replication.timeout(), socket.write_all(bytes)).await?
+    async fn write(&self, socket: &mut WriteHalf<Stream>, bytes: &[u8]) -> io::Result<()> {
+        timeout(self.replication.timeout(), socket.write_all(bytes)).await??;
+        timeout(self.replication.timeout(), socket.flush()).await?
     }
 
-    async fn listen(&self, mut socket: ReadHalf<'_>, mut input: BytesMut) -> io::Result<()> {
+    async fn listen(&self, mut socket: ReadHalf<Stream>, mut input: BytesMut) -> io::Result<()> {
         let mut parser = Parser::default();
         while socket.read_buf(&mut input).await? > 0 {
             while let Some(request) =

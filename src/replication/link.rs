@@ -159,7 +159,8 @@ impl Follower<'_> {
 
     async fn attempt(&mut self) -> Result<std::convert::Infallible, Failure> {
         self.check_log()?;
-        let mut wire = Wire::connect(&self.link.primary, self.replication.timeout()).await?;
+        let tls = self.replication.settings.current().tls.calling_primary();
+        let mut wire = Wire::connect(&self.link.primary, tls, self.replication.timeout()).await?;
         self.introduce(&mut wire).await?;
         self.sync(&mut wire).await?;
         let db = self.replication.keyspace.journal().history().map_or(0, |history| history.db);
@@ -185,7 +186,7 @@ impl Follower<'_> {
         }
         // An old primary refuses these, and PSYNC will tell if anything is wrong.
         let (ip, port) = (&config.replication.announced_ip, config.replication.announced_port);
-        let port = if port == 0 { config.port } else { port };
+        let port = if port == 0 { config.peer_port() } else { port };
         wire.call(&[b"REPLCONF", b"listening-port", port.to_string().as_bytes()]).await?;
         if !ip.is_empty() {
             wire.call(&[b"REPLCONF", b"ip-address", ip.as_bytes()]).await?;
@@ -211,8 +212,10 @@ impl Follower<'_> {
                 let file = tempfile::tempfile_in(&self.replication.settings.current().dir)?;
                 wire.receive_snapshot(&file).await?;
                 let (persistence, place) = (&self.replication.persistence, (id, offset as u64));
-                let loaded = persistence
-                    .replace_data(&file, place, &self.link.is_cut, &|| wire.keep_alive());
+                let wire = std::cell::RefCell::new(wire);
+                let loaded = persistence.replace_data(&file, place, &self.link.is_cut, &|| {
+                    wire.borrow_mut().keep_alive()
+                });
                 loaded.map_err(|error| Failure::BadData(error.to_string()))?;
                 tracing::info!("Following {primary}, after a full sync");
             }

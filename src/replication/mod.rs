@@ -91,8 +91,9 @@ impl Replication {
 
     /// Tells a replica to be the primary from now on.
     pub async fn promote(&self, replica: &Address) -> std::io::Result<()> {
-        let mut wire = Wire::connect(replica, self.timeout()).await?;
-        wire.log_in(&self.settings.current().replication).await?;
+        let config = self.settings.current();
+        let mut wire = Wire::connect(replica, config.tls.calling_primary(), self.timeout()).await?;
+        wire.log_in(&config.replication).await?;
         let stream = self.keyspace.journal().stream_report();
         let next = (stream.offset() + 1).to_string();
         let reply =

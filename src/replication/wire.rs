@@ -2,20 +2,18 @@
 
 use std::{
     fs::File,
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind, IoSlice, Write},
+    sync::Arc,
     time::Duration,
 };
 
 use bytes::{Buf, BytesMut};
 use memchr::{memchr, memmem};
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-    time::timeout,
-};
+use tokio::{io::AsyncReadExt, time::timeout};
 
 use crate::{
     config::{Address, ReplicationConfig},
+    net::{Stream, tls::ClientConfig},
     resp::write_request,
 };
 
@@ -24,7 +22,7 @@ const MAX_LINE_BYTES: usize = 4096;
 const END_MARK_BYTES: usize = 40;
 
 pub struct Wire {
-    stream: TcpStream,
+    stream: Stream,
     pub input: BytesMut,
     /// How long any one step may take.
     patience: Duration,
@@ -35,10 +33,12 @@ pub fn unexpected(what: &str, line: &str) -> io::Error {
 }
 
 impl Wire {
-    pub async fn connect(primary: &Address, patience: Duration) -> io::Result<Self> {
-        let stream =
-            timeout(patience, TcpStream::connect((&*primary.host, primary.port))).await??;
-        stream.set_nodelay(true)?;
+    pub async fn connect(
+        to: &Address,
+        tls: Option<Arc<ClientConfig>>,
+        patience: Duration,
+    ) -> io::Result<Self> {
+        let stream = timeout(patience, Stream::connect(&to.host, to.port, tls)).await??;
         Ok(Self { stream, input: BytesMut::new(), patience })
     }
 
@@ -50,7 +50,7 @@ impl Wire {
 
     pub async fn send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
         for part in bytes.chunks(READ_BYTES) {
-            timeout(self.patience, self.stream.write_all(part)).await??;
+            timeout(self.patience, self.stream.send(part)).await??;
         }
         Ok(())
     }
@@ -60,8 +60,8 @@ impl Wire {
     }
 
     /// Whether it is open, with nothing to read.
-    pub fn is_idle(&self) -> bool {
-        self.stream.try_read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    pub fn is_idle(&mut self) -> bool {
+        self.stream.is_idle()
     }
 
     /// For a command whose reply is one line.
@@ -81,8 +81,8 @@ impl Wire {
     }
 
     /// Tells the primary that this side is busy, not gone.
-    pub fn keep_alive(&self) {
-        let _ = self.stream.try_write(b"\n");
+    pub fn keep_alive(&mut self) {
+        let _ = self.stream.send_some(&[IoSlice::new(b"\n")]);
     }
 
     /// Adds to `input`. It has no time limit, and can be cancelled.

@@ -45,6 +45,8 @@ pub enum ProtocolError {
     UnbalancedQuotes,
     #[error("request is larger than client-query-buffer-limit")]
     LongRequest,
+    #[error("this port does not speak HTTP")]
+    Http,
 }
 
 #[derive(Clone, Copy)]
@@ -115,6 +117,9 @@ impl Parser {
         let Some(line) = self.progress.line(input, ProtocolError::LongInline)? else {
             return Ok(false);
         };
+        if is_http(line) {
+            return Err(ProtocolError::Http);
+        }
         self.inline = split_words(line).ok_or(ProtocolError::UnbalancedQuotes)?.iter().collect();
         Ok(true)
     }
@@ -217,6 +222,19 @@ impl Progress {
         }
         Ok(newline.map(|_| line))
     }
+}
+
+/// A web page can make a browser send a request, whose later lines would be taken for commands.
+fn is_http(line: &[u8]) -> bool {
+    const METHODS: [&str; 10] =
+        ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH", "PRI"];
+    let mut words = line.trim_ascii().split(|&byte| byte == b' ');
+    let (first, last) =
+        (words.next().unwrap_or_default(), words.skip(1).last().unwrap_or_default());
+    let is_first = |word: &str| first.eq_ignore_ascii_case(word.as_bytes());
+    is_first("POST")
+        || is_first("Host:")
+        || (METHODS.into_iter().any(is_first) && last.starts_with(b"HTTP/"))
 }
 
 /// The number in a line such as `$12\r`.

@@ -5,12 +5,14 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 
 use super::found::length;
-use crate::{keyspace::Item, value::Type};
+use crate::{glob::Glob, keyspace::Item, value::Type};
 
 /// All that narrows a scan of keys. It goes as it is to the other nodes of a cluster.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Filter {
     pub pattern: Vec<u8>,
+    /// For a user who is limited to some keys: the name must also match one of these.
+    pub permitted: Option<Vec<Vec<u8>>>,
     pub part: Part,
     pub wanted: Option<Type>,
     pub min_bytes: usize,
@@ -29,6 +31,7 @@ impl Filter {
     pub fn matching(pattern: &[u8]) -> Self {
         Self {
             pattern: pattern.into(),
+            permitted: None,
             part: Part::WHOLE,
             wanted: None,
             min_bytes: 0,
@@ -49,6 +52,20 @@ impl Filter {
             && (self.min_length == 0 || length(item.value()) >= self.min_length)
             && (self.min_bytes == 0 || item.size() >= self.min_bytes)
             && (self.min_idle_seconds == 0 || idle_seconds() as usize >= self.min_idle_seconds)
+    }
+}
+
+/// [`Filter::permitted`], compiled.
+pub struct Permitted(Option<Vec<Glob>>);
+
+impl Permitted {
+    pub fn new(patterns: Option<&[Vec<u8>]>) -> Self {
+        Self(patterns.map(|patterns| patterns.iter().map(|pattern| Glob::new(pattern)).collect()))
+    }
+
+    #[inline]
+    pub fn covers(&self, name: &[u8]) -> bool {
+        self.0.as_ref().is_none_or(|patterns| patterns.iter().any(|pattern| pattern.matches(name)))
     }
 }
 

@@ -64,5 +64,6 @@ pub(super) fn length(value: ValueRef<'_>) -> usize {
         ValueRef::Held(Value::Set(set)) => set.len(),
         ValueRef::Held(Value::SortedSet(set)) => set.len(),
         ValueRef::Held(Value::Hash(hash)) => hash.len(),
+        ValueRef::Held(Value::Stream(stream)) => stream.len(),
     }
 }

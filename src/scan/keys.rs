@@ -12,8 +12,9 @@ use std::{
 };
 
 use super::{
-    Detail, Filter, Found, Meta,
+    Detail, Filter, Found, Meta, Permitted,
     page::{Page, Stop},
+    shortlist::Shortlist,
     write_key,
 };
 use crate::{
@@ -26,10 +27,13 @@ use crate::{
 /// Deleting a key costs about as much as examining this many.
 const DELETE_WORK: usize = 32;
 const COLLECT_WORK: usize = 2;
+/// Seeking a position that is not next to the last.
+const SEEK_WORK: usize = 8;
 
 pub struct KeyWalk {
     layout: Layout,
     filter: Filter,
+    permitted: Permitted,
     detail: Detail,
     /// The page's keys, if they are to be kept and not encoded.
     found: Option<Vec<Found>>,
@@ -39,6 +43,7 @@ pub struct KeyWalk {
     /// A shard's entry dates from the last time it was locked. A key that came since may be
     /// skipped, as any key added in mid-scan may. The slot of a key that stays is never skipped.
     upcoming: BinaryHeap<Reverse<Slot>>,
+    shortlist: Option<Shortlist>,
 }
 
 impl KeyWalk {
@@ -52,12 +57,23 @@ impl KeyWalk {
         let later = (slot.index() + 1..=range.end().slot().index()).filter_map(Slot::new);
         Self {
             layout,
+            permitted: Permitted::new(filter.permitted.as_deref()),
             filter,
             detail,
             found: None,
+            shortlist: None,
             slot,
             upcoming: later.take(layout.shard_count() - 1).map(Reverse).collect(),
         }
+    }
+
+    pub fn ask_index(&mut self, range: &RangeInclusive<Position>, count: usize) {
+        let shards = if range.start().slot() == range.end().slot() {
+            self.shard().into()
+        } else {
+            self.layout.all_shards()
+        };
+        self.shortlist = Some(Shortlist::new(shards.iter().collect(), count));
     }
 
     pub fn collect(&mut self) {
@@ -69,10 +85,13 @@ impl KeyWalk {
     }
 
     pub fn shard(&self) -> ShardIndex {
-        self.layout.shard_of(self.slot)
+        self.shortlist
+            .as_ref()
+            .and_then(Shortlist::next_shard)
+            .unwrap_or_else(|| self.layout.shard_of(self.slot))
     }
 
-    /// Walks at most one slot. `Continue` means that nothing is left in `range`.
+    /// `Continue` means that nothing is left in `range`.
     pub fn run_slice(
         &mut self,
         access: &mut Access<'_>,
@@ -80,24 +99,87 @@ impl KeyWalk {
         pattern: &Glob,
         page: &mut Page,
     ) -> ControlFlow<Stop> {
-        let later = access.shard(self.shard()).prepare_slot_after(access.selected(), self.slot);
         let mut expired = Vec::new();
-        let flow = self.walk_slot(access, &range, pattern, page, &mut expired);
+        let flow = match self.shortlist.take() {
+            None => self.walk_slots(access, &range, pattern, page, &mut expired),
+            Some(list) if list.next_shard().is_some() => self.gather(list, access, &range, pattern),
+            Some(mut list) => {
+                let flow =
+                    self.visit(&mut list, access, *range.start(), pattern, page, &mut expired);
+                self.shortlist = Some(list);
+                flow
+            }
+        };
         // The page may have given back a tie that did not fit.
         self.found.iter_mut().for_each(|found| found.truncate(page.returned()));
         for name in expired {
             access.entry(&name);
         }
-        flow?;
+        flow
+    }
 
-        self.upcoming.extend(later.map(Reverse));
-        match self.upcoming.pop() {
-            Some(Reverse(slot)) if slot <= range.end().slot() => {
-                self.slot = slot;
-                Break(Stop::Slice(Position::new(slot, 0)))
+    /// Goes on until the next slot is another shard's.
+    fn walk_slots(
+        &mut self,
+        access: &Access<'_>,
+        range: &RangeInclusive<Position>,
+        pattern: &Glob,
+        page: &mut Page,
+        expired: &mut Vec<Vec<u8>>,
+    ) -> ControlFlow<Stop> {
+        let shard = self.shard();
+        loop {
+            let later = access.shard(shard).prepare_slot_after(access.selected(), self.slot);
+            self.walk_slot(access, range, pattern, page, expired)?;
+            self.upcoming.extend(later.map(Reverse));
+            match self.upcoming.pop() {
+                Some(Reverse(slot)) if slot <= range.end().slot() => self.slot = slot,
+                _ => return Continue(()),
             }
-            _ => Continue(()),
+            page.charge(1);
+            if self.shard() != shard || page.is_slice_over() {
+                return Break(Stop::Slice(Position::new(self.slot, 0)));
+            }
         }
+    }
+
+    fn gather(
+        &mut self,
+        list: Shortlist,
+        access: &Access<'_>,
+        range: &RangeInclusive<Position>,
+        pattern: &Glob,
+    ) -> ControlFlow<Stop> {
+        let mut next = *range.start();
+        self.shortlist = list.gather(access, range, pattern);
+        if let Some(list) = self.shortlist.as_mut().filter(|list| list.next_shard().is_none()) {
+            let Some(first) = list.first_from(next) else { return Continue(()) };
+            (self.slot, next) = (first.slot(), first);
+        }
+        Break(Stop::Slice(next))
+    }
+
+    /// Goes on until the next position is another shard's.
+    fn visit(
+        &mut self,
+        list: &mut Shortlist,
+        access: &Access<'_>,
+        from: Position,
+        pattern: &Glob,
+        page: &mut Page,
+        expired: &mut Vec<Vec<u8>>,
+    ) -> ControlFlow<Stop> {
+        let (shard, mut next) = (self.shard(), list.first_from(from));
+        while let Some(position) = next {
+            self.slot = position.slot();
+            if self.shard() != shard || page.is_slice_over() {
+                return Break(Stop::Slice(position));
+            }
+            self.walk_slot(access, &(position..=position), pattern, page, expired)?;
+            page.charge(SEEK_WORK);
+            next = list.advance();
+        }
+        Continue(())
     }
 
     fn walk_slot(
@@ -117,6 +199,7 @@ impl KeyWalk {
             }
             page.examine(position, item.name())?;
             if !pattern.matches(item.name())
+                || !self.permitted.covers(item.name())
                 || !self.filter.admits(&item, || shard.idle_seconds(&item))
             {
                 continue;

@@ -11,12 +11,13 @@ mod members;
 #[cfg(test)]
 mod model_test;
 mod page;
+mod shortlist;
 
 use std::ops::{ControlFlow, RangeInclusive};
 
 use serde::{Deserialize, Serialize};
 
-pub use filter::{Filter, Lifetime, Part};
+pub use filter::{Filter, Lifetime, Part, Permitted};
 pub use found::{Detail, Found, Meta, write_key};
 use keys::KeyWalk;
 pub use members::Columns;
@@ -62,11 +63,12 @@ pub struct Scan {
 }
 
 enum Walk {
-    Keys(KeyWalk),
+    Keys(Box<KeyWalk>),
     Members(MemberWalk),
 }
 
 /// A complete page.
+#[derive(Default)]
 pub struct Finished {
     pub cursor: Cursor,
     /// Encoded.
@@ -95,8 +97,12 @@ impl Scan {
         };
         let possible = *possible.start()..=Position::new(last, u32::MAX).min(*possible.end());
         let range = clip(possible, cursor.key_position());
-        let walk = KeyWalk::new(access.layout(), &range, filter, detail);
-        Self::new(Walk::Keys(walk), range, Query { cursor, pattern, count })
+        let mut walk = KeyWalk::new(access.layout(), &range, filter, detail);
+        if access.has_prefix_index() && !pattern.prefix().is_empty() && range.start() < range.end()
+        {
+            walk.ask_index(&range, count);
+        }
+        Self::new(Walk::Keys(walk.into()), range, Query { cursor, pattern, count })
     }
 
     /// Makes a scan of keys give them as [`Finished::found`].

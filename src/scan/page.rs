@@ -79,6 +79,10 @@ impl Page {
         self.slice_work = 0;
     }
 
+    pub fn is_slice_over(&self) -> bool {
+        self.slice_work >= SLICE_WORK
+    }
+
     pub fn time_is_up(&mut self) {
         self.max_examined = self.max_examined.min(self.count);
     }
@@ -95,7 +99,7 @@ impl Page {
             if self.examined >= self.max_examined {
                 return Break(Stop::Page(position.shortest_after(self.last_examined)));
             }
-            if self.slice_work >= SLICE_WORK {
+            if self.is_slice_over() {
                 return Break(Stop::Slice(position));
             }
         }

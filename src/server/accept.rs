@@ -2,24 +2,28 @@
 
 use std::{
     io,
-    net::{IpAddr, SocketAddr},
+    net::IpAddr,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
-    net::{TcpListener, TcpStream},
+    net::{TcpListener, UnixListener},
     runtime::Handle,
 };
 
-use super::connection::{self, Connection};
+use super::{
+    connection::{self, Connection},
+    listen::SocketFile,
+};
 use crate::{
     clients::Presence,
     cluster::Cluster,
     command::{Client, Engine},
     config::Config,
     keyspace::Conditions,
+    net::{Endpoint, Stream, tls::ServerConfig},
 };
 
 /// The pause after a failure to accept, which mostly means that file descriptors have run out.
@@ -27,13 +31,46 @@ const RETRY_DELAY: Duration = Duration::from_millis(100);
 /// Clients wait out a load of less than this at start-up, rather than get LOADING, as with Redis.
 const QUICK_LOAD_BYTES: u64 = 2 << 20;
 
-pub async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+const PROTECTED: &str = "DENIED Keysweep is in protected mode: with no password set, it serves only \
+    clients on its own machine. Set 'requirepass', or turn 'protected-mode' off.";
+const FULL: &str = "ERR max number of clients reached";
+/// How long a client has for the TLS handshake.
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Where clients come in.
+pub enum Door {
+    Tcp(TcpListener),
+    Tls(TcpListener),
+    Unix(UnixListener, SocketFile),
+}
+
+impl Door {
+    /// With the client's end, and then the server's.
+    async fn accept(&self) -> io::Result<(Stream, Endpoint, Endpoint)> {
+        match self {
+            Self::Tcp(listener) | Self::Tls(listener) => {
+                let (stream, peer) = listener.accept().await?;
+                let local = stream.local_addr()?;
+                Ok((Stream::Tcp(stream), Endpoint::Tcp(peer), Endpoint::Tcp(local)))
+            }
+            Self::Unix(listener, SocketFile(path)) => {
+                let end = || Endpoint::Unix(path.clone());
+                Ok((Stream::Unix(listener.accept().await?.0), end(), end()))
+            }
+        }
+    }
+}
+
+pub async fn next_connection<T, F: Future<Output = io::Result<T>>>(accept: impl Fn() -> F) -> T {
+    let mut has_warned = false;
     loop {
-        match listener.accept().await {
+        match accept().await {
             Ok(connection) => return connection,
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
+                if !std::mem::replace(&mut has_warned, true) {
+                    tracing::warn!("cannot accept a connection: {error}");
+                }
                 tokio::time::sleep(RETRY_DELAY).await;
             }
         }
@@ -46,25 +83,31 @@ pub struct Loops {
     pub replicas: Handle,
 }
 
-pub async fn run(listener: TcpListener, engine: Arc<Engine>, loops: Arc<Loops>) {
+pub async fn run(door: Door, engine: Arc<Engine>, loops: Arc<Loops>) {
     while engine.keyspace.conditions.get().contains(Conditions::LOADING)
         && engine.persistence.progress.done.load(Ordering::Relaxed) < QUICK_LOAD_BYTES
     {
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
     loop {
-        let (stream, peer) = next_connection(&listener).await;
+        let (stream, peer, local) = next_connection(|| door.accept()).await;
         let config = engine.settings.current();
-        if let Some(reason) = refusal(&config, peer.ip(), engine.connections.open.len()) {
+        let tls = config.tls.accepting_clients().filter(|_| matches!(door, Door::Tls(_)));
+        let is_barred = is_barred(&config, peer.ip(), engine.acl.is_open());
+        let is_full = engine.connections.open.len() >= config.max_clients;
+        if let Some(reason) = is_barred.then_some(PROTECTED).or(is_full.then_some(FULL)) {
             engine.connections.rejected.fetch_add(1, Ordering::Relaxed);
-            tokio::spawn(connection::refuse(stream, reason));
-        } else if let Err(error) = hand_over(stream, peer, &config, &engine, &loops) {
-            tracing::debug!("lost the connection from {peer}: {error}");
+            tokio::spawn(async move {
+                if let Ok(stream) = secure(stream, tls).await {
+                    connection::refuse(stream, reason).await;
+                }
+            });
+        } else if tune(&stream, &config).is_ok() {
+            hand_over(stream, tls, (peer, local), &engine, &loops);
         }
     }
 }
 
-/// Other nodes need no password, so protected mode is all that guards this port.
 pub async fn run_for_cluster(
     listener: TcpListener,
     engine: Arc<Engine>,
@@ -76,16 +119,28 @@ pub async fn run_for_cluster(
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
     for (index, scans) in loops.clients.iter().enumerate().cycle() {
-        let (stream, peer) = next_connection(&listener).await;
-        let config = engine.settings.current();
-        if refusal(&config, peer.ip(), 0).is_none() && keep_alive(&stream, &config).is_ok() {
-            let sweeper = engine.sweeper(engine.stats.of_loop(index));
-            tokio::spawn(cluster.clone().serve(stream, scans.clone(), sweeper));
+        let (stream, peer) = next_connection(|| listener.accept()).await;
+        let (stream, config) = (Stream::Tcp(stream), engine.settings.current());
+        let is_open = config.cluster_secrets().is_empty() && !config.tls.for_cluster;
+        if is_barred(&config, peer.ip(), is_open) || tune(&stream, &config).is_err() {
+            continue;
         }
+        let served = cluster.clone().serve(
+            stream,
+            scans.clone(),
+            engine.sweeper(engine.stats.of_loop(index)),
+        );
+        tokio::spawn(async move {
+            if let Err(error) = served.await {
+                tracing::debug!("lost {peer} on the cluster port: {error}");
+            }
+        });
     }
 }
 
-fn keep_alive(stream: &TcpStream, config: &Config) -> io::Result<()> {
+fn tune(stream: &Stream, config: &Config) -> io::Result<()> {
+    let Some(stream) = stream.tcp() else { return Ok(()) };
+    stream.set_nodelay(true)?;
     match config.tcp_keepalive_seconds {
         0 => Ok(()),
         idle => SockRef::from(stream)
@@ -93,35 +148,41 @@ fn keep_alive(stream: &TcpStream, config: &Config) -> io::Result<()> {
     }
 }
 
-fn refusal(config: &Config, peer: IpAddr, open_connections: usize) -> Option<&'static str> {
-    if config.protected_mode && config.password.is_empty() && !peer.to_canonical().is_loopback() {
-        return Some(
-            "DENIED Keysweep is in protected mode: with no password set, it serves only clients on its own \
-             machine. Set 'requirepass', or turn 'protected-mode' off.",
-        );
-    }
-    (open_connections >= config.max_clients).then_some("ERR max number of clients reached")
+/// Protected mode keeps other machines from a port that `is_open` to anyone.
+fn is_barred(config: &Config, peer: IpAddr, is_open: bool) -> bool {
+    config.protected_mode && is_open && !peer.to_canonical().is_loopback()
 }
 
+async fn secure(stream: Stream, tls: Option<Arc<ServerConfig>>) -> io::Result<Stream> {
+    Box::pin(tokio::time::timeout(HANDSHAKE_PATIENCE, stream.secured(tls))).await?
+}
+
+/// The client counts from now on, so `maxclients` bounds the handshakes too.
 fn hand_over(
-    stream: TcpStream,
-    peer: SocketAddr,
-    config: &Config,
+    stream: Stream,
+    tls: Option<Arc<ServerConfig>>,
+    (peer, local): (Endpoint, Endpoint),
     engine: &Arc<Engine>,
     loops: &Loops,
-) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    keep_alive(&stream, config)?;
+) {
     let earlier = engine.connections.accepted.fetch_add(1, Ordering::Relaxed);
     let index = earlier as usize % loops.clients.len();
-    let presence = Presence::new(earlier + 1, peer, stream.local_addr()?);
-    let client = Client::new(engine, presence.into(), engine.stats.of_loop(index));
-    let stream = stream.into_std()?;
-    let _entered = loops.clients[index].enter();
-    tokio::spawn(
-        Connection::new(stream.try_into()?, engine.clone(), client).serve(loops.replicas.clone()),
+    let client = Client::new(
+        engine,
+        Presence::new(earlier + 1, peer, local).into(),
+        engine.stats.of_loop(index),
     );
-    Ok(())
+    engine.connections.open.add(&client.presence);
+    let (engine, replicas) = (engine.clone(), loops.replicas.clone());
+    loops.clients[index].spawn(async move {
+        match async { secure(stream.moved_here()?, tls).await }.await {
+            Ok(stream) => Connection::new(stream, engine, client).serve(replicas).await,
+            Err(error) => {
+                tracing::debug!("lost the connection from {}: {error}", client.presence.address);
+                engine.connections.open.remove(client.presence.id);
+            }
+        }
+    });
 }
 
 #[cfg(test)]
@@ -131,11 +192,18 @@ mod tests {
     #[test]
     fn protected_mode_refuses_other_machines_until_there_is_a_password() {
         let admits = |args: &[&str], peer: &str| {
-            refusal(&Config::from_args(args).unwrap(), peer.parse().unwrap(), 0).is_none()
+            let config = Config::from_args(args).unwrap();
+            !is_barred(
+                &config,
+                peer.parse().unwrap(),
+                crate::command::Acl::new(&config).unwrap().is_open(),
+            )
         };
         assert!(["127.0.0.1", "::1", "::ffff:127.0.0.1"].iter().all(|peer| admits(&[], peer)));
         assert!(!admits(&[], "192.0.2.1"));
+        assert!(!admits(&["--user", "app", "on", ">secret"], "192.0.2.1"));
         assert!(admits(&["--requirepass", "secret"], "192.0.2.1"));
+        assert!(admits(&["--user", "default", "off"], "192.0.2.1"));
         assert!(admits(&["--protected-mode", "no"], "192.0.2.1"));
     }
 }

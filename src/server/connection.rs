@@ -1,9 +1,11 @@
 //! One client's socket: read, run what has arrived, write the replies together.
 
 use std::{
+    future::poll_fn,
     io::{self, IoSlice},
     pin::pin,
     sync::Arc,
+    task::Poll,
     time::{Duration, Instant},
 };
 
@@ -11,13 +13,13 @@ use bytes::{Buf, BytesMut};
 use smallvec::SmallVec;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
     runtime::Handle,
 };
 
 use crate::{
     clients::Role,
     command::{Client, Engine, Sequel, Wait},
+    net::Stream,
     replication::SyncRequest,
     resp::{Parser, ProtocolError, Reply},
 };
@@ -32,7 +34,7 @@ const WRITE_SLICES: usize = 8;
 const LINGER: Duration = Duration::from_secs(1);
 
 pub struct Connection {
-    stream: TcpStream,
+    stream: Stream,
     engine: Arc<Engine>,
     client: Client,
     input: BytesMut,
@@ -45,9 +47,16 @@ pub struct Connection {
     behind_since: Option<Instant>,
 }
 
+enum Event {
+    /// This many bytes have been added to the input.
+    Read(usize),
+    Mail,
+    Writable,
+}
+
 impl Connection {
-    pub fn new(stream: TcpStream, engine: Arc<Engine>, client: Client) -> Self {
-        engine.connections.open.add(&client.presence);
+    /// The client is among the engine's open connections, from which this removes it in the end.
+    pub fn new(stream: Stream, engine: Arc<Engine>, client: Client) -> Self {
         Self {
             stream,
             engine,
@@ -75,9 +84,9 @@ impl Connection {
             return close(stream).await;
         };
         presence.status.lock().role = Role::Replica;
-        let (stream, feeder) = (stream.into_std(), engine.clone());
+        let (feeder, peer) = (engine.clone(), presence.address.ip());
         let mut feed = replicas.spawn(async move {
-            feeder.replication.feed(stream?.try_into()?, input, request).await
+            feeder.replication.feed(stream.moved_here()?, peer, input, request).await
         });
         while !presence.mailbox.is_closed() {
             tokio::select! {
@@ -154,21 +163,39 @@ impl Connection {
             self.take_mail()?;
             self.client.report(&self.reply, self.input.len(), self.is_waiting);
             self.write_some()?;
-            let has_output = !self.reply.is_empty();
-            if has_output {
+            if self.has_output() {
                 tokio::task::yield_now().await;
             }
-            let (mut reader, writer) = self.stream.split();
-            tokio::select! {
-                biased;
-                len = reader.read_buf(&mut self.input) => break len?,
-                () = self.client.presence.mailbox.rings() => self.check_idle_time()?,
-                ready = writer.writable(), if has_output => ready?,
+            match self.next_event(true).await? {
+                Event::Read(len) => break len,
+                Event::Mail => self.check_idle_time()?,
+                Event::Writable => {}
             }
         };
         self.input_peak = self.input_peak.max(self.input.len());
         self.client.stats.bytes_read.add(len as u64);
         Ok(len > 0)
+    }
+
+    fn has_output(&self) -> bool {
+        !self.reply.is_empty() || self.stream.holds_output()
+    }
+
+    async fn next_event(&mut self, reads: bool) -> io::Result<Event> {
+        poll_fn(|context| {
+            if reads
+                && let Poll::Ready(len) = pin!(self.stream.read_buf(&mut self.input)).poll(context)
+            {
+                Poll::Ready(len.map(Event::Read))
+            } else if pin!(self.client.presence.mailbox.rings()).poll(context).is_ready() {
+                Poll::Ready(Ok(Event::Mail))
+            } else if self.has_output() {
+                self.stream.poll_writable(context).map_ok(|()| Event::Writable)
+            } else {
+                Poll::Pending
+            }
+        })
+        .await
     }
 
     /// Fails if the client has been killed, or is too far behind.
@@ -255,35 +282,29 @@ impl Connection {
 
     /// Sends what the socket takes without waiting.
     fn write_some(&mut self) -> io::Result<()> {
-        if self.reply.is_empty() {
+        if !self.has_output() {
             return Ok(());
         }
         let slices: SmallVec<[IoSlice<'_>; WRITE_SLICES]> =
             self.reply.slices().take(WRITE_SLICES).collect();
-        let written = match &slices[..] {
-            [only] => self.stream.try_write(only),
-            several => self.stream.try_write_vectored(several),
-        };
+        let len = self.stream.send_some(&slices)?;
         drop(slices);
-        match written {
-            Ok(len) => {
-                self.reply.consume(len);
-                self.client.stats.bytes_written.add(len as u64);
-                Ok(())
-            }
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(()),
-            Err(error) => Err(error),
-        }
+        self.reply.consume(len);
+        self.client.stats.bytes_written.add(len as u64);
+        Ok(())
     }
 
     /// Sends the last replies. Further input is dropped, so that the client gets as far as reading.
     async fn finish_writing(&mut self) -> io::Result<()> {
-        while !self.reply.is_empty() {
-            tokio::select! {
-                ready = self.stream.writable() => ready?,
-                () = discard_input(&self.stream) => {}
-                () = self.client.presence.mailbox.rings() => self.take_mail()?,
+        let (kept, mut is_open) = (self.input.len(), true);
+        while self.has_output() {
+            self.input.reserve(READ_BYTES);
+            match self.next_event(is_open).await? {
+                Event::Read(len) => is_open = len > 0,
+                Event::Mail => self.take_mail()?,
+                Event::Writable => {}
             }
+            self.input.truncate(kept);
             self.write_some()?;
             tokio::task::yield_now().await;
         }
@@ -291,23 +312,17 @@ impl Connection {
     }
 }
 
-/// Drops some input. After the end of the input it never completes.
-async fn discard_input(stream: &TcpStream) {
-    if stream.readable().await.is_err() || matches!(stream.try_read(&mut [0; READ_BYTES]), Ok(0)) {
-        std::future::pending().await
-    }
-}
-
-pub async fn refuse(mut stream: TcpStream, reason: &'static str) {
-    if stream.write_all(format!("-{reason}\r\n").as_bytes()).await.is_ok() {
+pub async fn refuse(mut stream: Stream, reason: &'static str) {
+    if stream.send(format!("-{reason}\r\n").as_bytes()).await.is_ok() {
         close(stream).await;
     }
 }
 
 /// Closing with input unread would reset the connection, and the client could lose its last reply.
-async fn close(mut stream: TcpStream) {
-    if stream.shutdown().await.is_ok() {
-        let _ = tokio::time::timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink()))
-            .await;
-    }
+async fn close(mut stream: Stream) {
+    let linger = async {
+        stream.shutdown().await?;
+        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+    };
+    let _ = tokio::time::timeout(LINGER, linger).await;
 }

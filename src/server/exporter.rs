@@ -24,7 +24,7 @@ pub async fn run(listener: TcpListener, engine: Arc<Engine>) {
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let last_reports = Arc::new(Mutex::default());
     while let Ok(permit) = room.clone().acquire_owned().await {
-        let (stream, _) = next_connection(&listener).await;
+        let (stream, _) = next_connection(|| listener.accept()).await;
         let (engine, last_reports) = (engine.clone(), last_reports.clone());
         tokio::spawn(async move {
             let service = service_fn(|request| respond(request, &engine, &last_reports));

@@ -12,12 +12,14 @@ mod worker;
 
 use std::{io, net::TcpListener, sync::Arc};
 
+use accept::Door;
+use listen::Listeners;
 pub use process::run;
 use worker::Worker;
 
 use crate::{
     clock::{Clock, SystemClock},
-    command::{Engine, Replay, ShutdownOptions},
+    command::{Acl, Engine, Replay, ShutdownOptions},
     config::Config,
     keyspace::{Keyspace, Layout},
     persistence,
@@ -71,17 +73,25 @@ impl Builder {
     /// Clients get LOADING until [`Server::load`] is done.
     fn launch(self) -> Result<Server, StartError> {
         let mut config = self.config;
-        let listeners = match self.listener {
+        config
+            .load_tls()
+            .map_err(io::Error::other)
+            .map_err(StartError::about("cannot set up TLS"))?;
+        let acl = Acl::new(&config)
+            .map_err(io::Error::other)
+            .map_err(StartError::about("cannot load the users"))?;
+        let plain = match self.listener {
             Some(listener) => vec![listen::adopt(listener, |port| config.port = port)?],
             None => listen::for_clients(&config)?,
         };
-        let metrics_listeners = match self.metrics_listener {
+        let metrics = match self.metrics_listener {
             Some(listener) => {
                 vec![listen::adopt(listener, |port| config.metrics_port = Some(port))?]
             }
             None => listen::for_metrics(&mut config)?,
         };
-        let cluster_listeners = listen::for_cluster(&mut config)?;
+        let cluster = listen::for_cluster(&mut config)?;
+        let (tls, unix) = (listen::for_tls(&config)?, listen::for_unix(&config)?);
         if !config.ignored.is_empty() {
             tracing::warn!(
                 "ignoring settings that Keysweep does not support: {}",
@@ -90,9 +100,9 @@ impl Builder {
         }
         let keyspace = new_keyspace(&config, self.clock)
             .map_err(StartError::about("cannot set up the keyspace"))?;
-        let engine = Engine::new(config, keyspace)
+        let engine = Engine::new(config, acl, keyspace)
             .map_err(StartError::about("cannot open the cluster file"))?;
-        Server::spawn(&Arc::new(engine), listeners, metrics_listeners, cluster_listeners)
+        Server::spawn(&Arc::new(engine), Listeners { plain, tls, unix, metrics, cluster })
             .map_err(StartError::about("cannot start a thread"))
     }
 }
@@ -109,6 +119,8 @@ fn new_keyspace(config: &Config, clock: Arc<dyn Clock>) -> io::Result<Keyspace> 
 ///
 /// Dropping it is like `SHUTDOWN NOW FORCE`: it saves if there are `save` rules, closes every
 /// connection, and waits for its threads to end.
+///
+/// A panic while a shard is locked aborts the process, since the data may be half changed.
 pub struct Server {
     /// Accepts, and serves the metrics page, even while the other loops are busy. The fields stop
     /// in order, so that nothing is accepted for a loop that has ended.
@@ -128,12 +140,7 @@ impl Server {
         Builder { config, clock: Arc::new(SystemClock), listener: None, metrics_listener: None }
     }
 
-    fn spawn(
-        engine: &Arc<Engine>,
-        listeners: Vec<TcpListener>,
-        metrics_listeners: Vec<TcpListener>,
-        cluster_listeners: Vec<TcpListener>,
-    ) -> io::Result<Self> {
+    fn spawn(engine: &Arc<Engine>, listeners: Listeners) -> io::Result<Self> {
         let start = |name: &str| Worker::start(name.to_owned(), engine.shutdown.done());
         let mut workers = Vec::new();
         for shard in engine.keyspace.layout().all_shards().iter() {
@@ -153,7 +160,7 @@ impl Server {
         let cluster_worker = engine.cluster.as_ref().map(|_| start("cluster")).transpose()?;
         if let Some((cluster, worker)) = engine.cluster.as_ref().zip(cluster_worker.as_ref()) {
             let _entered = worker.handle().enter();
-            for listener in cluster_listeners {
+            for listener in listeners.cluster {
                 tokio::spawn(accept::run_for_cluster(
                     listener.try_into()?,
                     engine.clone(),
@@ -165,10 +172,13 @@ impl Server {
         let front = start("front")?;
         let runtime = front.handle().clone();
         let _entered = runtime.enter();
-        for listener in listeners {
-            runtime.spawn(accept::run(listener.try_into()?, engine.clone(), loops.clone()));
+        let plain = listeners.plain.into_iter().map(|it| it.try_into().map(Door::Tcp));
+        let tls = listeners.tls.into_iter().map(|it| it.try_into().map(Door::Tls));
+        let unix = listeners.unix.map(|(it, file)| it.try_into().map(|it| Door::Unix(it, file)));
+        for door in plain.chain(tls).chain(unix) {
+            runtime.spawn(accept::run(door?, engine.clone(), loops.clone()));
         }
-        for listener in metrics_listeners {
+        for listener in listeners.metrics {
             runtime.spawn(exporter::run(listener.try_into()?, engine.clone()));
         }
         let _persistence = engine.persistence.start_threads()?;

@@ -8,6 +8,7 @@ use std::{
     process::ExitCode,
 };
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, fmt::writer::BoxMakeWriter, prelude::*};
@@ -61,11 +62,13 @@ fn print(text: &str) -> Result<(), Box<dyn Error>> {
 }
 
 fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
-    let config = Config::from_args(&args)?;
+    let mut config = Config::from_args(&args)?;
     if service::must_detach(&config.service) {
         return Ok(service::detach(&args)?);
     }
     start_logging(&config)?;
+    abort_on_panic();
+    make_room_for_clients(&mut config);
     let (port, shards, service) = (config.port, config.shards, config.service.clone());
     let server = Server::builder(config).launch()?;
     let service = Service::begin(service);
@@ -78,6 +81,32 @@ fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
     service.announce_ready()?;
     server.exit_when_done();
     Ok(())
+}
+
+/// The thread that panics may leave work half done that nothing else would notice. A restart from the
+/// files, or a failover, is safer than going on.
+fn abort_on_panic() {
+    let print = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        print(panic);
+        tracing::error!("stopping because of a bug: {}", panic.to_string().escape_debug());
+        std::process::abort();
+    }));
+}
+
+/// Raises the limit on open files as far as it goes, and keeps some for the server's own.
+fn make_room_for_clients(config: &mut Config) {
+    const OWN_FILES: usize = 32;
+    const FILES_PER_SHARD: usize = 4;
+
+    let hard = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
+    let limit = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
+    let room = limit.saturating_sub(OWN_FILES + FILES_PER_SHARD * config.shards).max(1);
+    if config.max_clients > room {
+        tracing::warn!("lowering 'maxclients' to {room}, since only {limit} files may be open");
+        config.max_clients = room;
+    }
 }
 
 fn handle_signals(server: &Server) -> io::Result<()> {

@@ -59,6 +59,10 @@ fn is_harmless(text: &str) -> bool {
 fn scan_applies_each_filter() {
     let server = shop();
     server.advance_clock(500_000);
+    let (mut client, wait) = (server.client(), "SCAN 0 MINIDLE 100 COUNT 1000");
+    wait_until("every shard has seen the time", || {
+        client.call(wait).items()[1].items().len() == 401
+    });
     server.client().check("HGET user:7:cart item", r#""1""#);
     let cases = [
         ("", 401),

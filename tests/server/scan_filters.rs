@@ -127,7 +127,7 @@ fn parts_split_one_tag_evenly_and_together_cost_one_scan() {
         let len = client.walk("SCAN", &format!("PART {part} 4 COUNT 100")).concat().len();
         assert!((1700..2300).contains(&len), "{len}");
     }
-    assert_eq!(server.metric(r#"keysweep_scan_entries_examined_total{cmd="scan"}"#), 8000.0);
+    assert_eq!(server.metric(r#"keysweep_scan_entries_examined_total{command="scan"}"#), 8000.0);
 }
 
 #[test]

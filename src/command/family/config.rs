@@ -4,7 +4,10 @@ use std::io::Write;
 
 use super::{info, prelude::*};
 use crate::{
-    command::Wait,
+    command::{
+        Wait,
+        acl::{User, write_users},
+    },
     config::{SETTINGS, Setting},
     glob::Glob,
     persistence::files,
@@ -49,6 +52,8 @@ fn get(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 
 fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let pairs = args.skip(2).pairs().ok_or(Error::Syntax)?;
+    let may_move_files =
+        cx.client.config.access.protected_settings.covers(cx.client.presence.address.ip());
     cx.change_settings(|config| {
         let mut changed = Vec::new();
         for (name, value) in pairs {
@@ -60,6 +65,8 @@ fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
             })?;
             let outcome = if changed.contains(&setting.name) {
                 Err("duplicate parameter".to_owned())
+            } else if setting.is_protected() && !may_move_files {
+                Err("can't set protected config".to_owned())
             } else {
                 setting.set(config, value)
             };
@@ -77,6 +84,13 @@ fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
             }
             changed.push(setting.name);
         }
+        if changed.iter().any(|name| name.starts_with("tls-")) {
+            config.load_tls().map_err(|problem| {
+                Error::other(format!(
+                    "CONFIG SET failed - Unable to update TLS configuration: {problem}"
+                ))
+            })?;
+        }
         Ok(())
     })?;
     cx.reply.ok();
@@ -84,15 +98,15 @@ fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 }
 
 fn rewrite(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    /// Two rewrites would share a temporary file.
-    static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
-
     let path = cx.client.config.file.clone();
     let path = path.ok_or_else(|| Error::other("The server is running without a config file"))?;
-    let settings = cx.engine.settings.clone();
+    let (settings, acl) = (cx.engine.settings.clone(), cx.engine.acl.clone());
     cx.wait_for(Wait::on_a_thread(move || {
-        let (_turn, path) = (TURN.lock(), path.canonicalize().unwrap_or(path));
-        let text = settings.current().rewritten(&path).map_err(std::io::Error::other);
+        let (_turn, path) = (files::TURN_TO_REWRITE.lock(), path.canonicalize().unwrap_or(path));
+        let (config, mut users) = (settings.current(), acl.all());
+        let implied = User::almighty(&config.password).words();
+        users.retain(|user| config.acl_path().is_none() && user.words() != implied);
+        let text = config.rewritten(&path, &write_users(&users)).map_err(std::io::Error::other);
         let written = text.and_then(|text| files::replace(&path, |mut file| file.write_all(&text)));
         written.map_err(|error| format!("Rewriting config file: {error}"))
     }))

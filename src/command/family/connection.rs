@@ -1,10 +1,8 @@
 //! Commands about the connection itself.
 
-use subtle::ConstantTimeEq;
-
 use super::{client::label, info::mode, prelude::*};
 use crate::{
-    command::{Sequel, client::Replies},
+    command::{Sequel, acl::DEFAULT_USER, client::Replies},
     keyspace::{Conditions, DbIndex},
     number::parse_integer,
     resp::Protocol,
@@ -55,7 +53,7 @@ fn hello(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         }
     }
     if let Some(credentials) = credentials {
-        authenticate(cx, &credentials[0], &credentials[1])?;
+        cx.engine.log_in(cx.client, &credentials[0], &credentials[1])?;
     }
     if cx.client.needs_password() {
         return Err(Error::NoAuth(
@@ -87,24 +85,15 @@ fn write_greeting(cx: &mut Context<'_>) {
 
 fn auth(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     match args.len() {
-        2 if cx.client.config.password.is_empty() => Err(Error::other(
+        2 if cx.engine.acl.default_user().takes_any_password() => Err(Error::other(
             "AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        2 => authenticate(cx, b"default", &args[1]),
-        3 => authenticate(cx, &args[1], &args[2]),
+        2 => cx.engine.log_in(cx.client, DEFAULT_USER.as_bytes(), &args[1]),
+        3 => cx.engine.log_in(cx.client, &args[1], &args[2]),
         _ => Err(Error::Syntax),
     }?;
     cx.reply.ok();
-    Ok(())
-}
-
-fn authenticate(cx: &mut Context<'_>, user: &[u8], password: &[u8]) -> Result {
-    let required = &cx.client.config.password;
-    if user != b"default" || !(required.is_empty() || required.ct_eq(password).into()) {
-        return Err(Error::WrongPassword);
-    }
-    cx.client.authenticated = true;
     Ok(())
 }
 
@@ -127,7 +116,7 @@ fn reset(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     (client.replies, client.is_silenced, client.leaves_keys_untouched) =
         (Replies::On, false, false);
     client.routing.reads_replicas = false;
-    client.authenticated = client.config.password.is_empty();
+    client.log_out(cx.engine.acl.default_user());
     cx.reply.protocol = Protocol::Resp2;
     cx.reply.status("RESET");
     Ok(())

@@ -155,8 +155,11 @@ fn same_key() -> Error {
     Error::other("source and destination objects are the same")
 }
 
-fn randomkey(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    cx.reply.bulk_or_null(cx.db.random_name(&mut cx.client.rng));
+fn randomkey(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    match cx.reach(args, Rights::empty()) {
+        None => cx.reply.bulk_or_null(cx.db.random_name(&mut cx.client.rng)),
+        Some(permitted) => super::scan::draw_key(cx, permitted),
+    }
     Ok(())
 }
 

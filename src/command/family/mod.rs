@@ -1,5 +1,6 @@
 //! The commands. Each family declares its rows beside its handlers.
 
+mod acl;
 mod bitfield;
 mod bitmap;
 mod client;
@@ -40,6 +41,7 @@ use super::row::Command;
 
 pub fn all() -> Vec<Command> {
     let families = [
+        acl::commands,
         bitfield::commands,
         bitmap::commands,
         client::commands,

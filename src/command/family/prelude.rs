@@ -3,6 +3,7 @@
 pub(in crate::command) use crate::command::{effects, options};
 pub use crate::{
     command::{
+        acl::Rights,
         blocking::Block,
         context::{Context, Nesting},
         error::{Error, Result, echo},

@@ -13,16 +13,19 @@ pub fn commands() -> Vec<Command> {
     let publisher = |name, run| Command::new(name, 3, run).with(Flags::PUBSUB | ANY_TIME | FAST).may_replicate();
     let reader = |name, arity, run| Command::new(name, arity, run).with(Flags::PUBSUB | ANY_TIME);
     vec![
-        changer("subscribe", -2, |cx, args| subscribe(cx, args, Channel)).about("<channel> [<channel> ...]", "Listen to channels."),
-        changer("psubscribe", -2, |cx, args| subscribe(cx, args, Pattern)).about("<pattern> [<pattern> ...]", "Listen to the channels whose names match."),
-        changer("ssubscribe", -2, |cx, args| subscribe(cx, args, ShardChannel)).keys(1, CHANNEL)
+        changer("subscribe", -2, |cx, args| subscribe(cx, args, Channel)).channels(Channel, usize::MAX)
+            .about("<channel> [<channel> ...]", "Listen to channels."),
+        changer("psubscribe", -2, |cx, args| subscribe(cx, args, Pattern)).channels(Pattern, usize::MAX)
+            .about("<pattern> [<pattern> ...]", "Listen to the channels whose names match."),
+        changer("ssubscribe", -2, |cx, args| subscribe(cx, args, ShardChannel)).keys(1, CHANNEL).channels(ShardChannel, usize::MAX)
             .about("<channel> [<channel> ...]", "Listen to shard channels, which belong to slots as keys do."),
         changer("unsubscribe", -1, |cx, args| unsubscribe(cx, args, Channel)).about("[<channel> ...]", "Stop listening to these channels, or to all."),
         changer("punsubscribe", -1, |cx, args| unsubscribe(cx, args, Pattern)).about("[<pattern> ...]", "Stop listening to these patterns, or to all."),
         changer("sunsubscribe", -1, |cx, args| unsubscribe(cx, args, ShardChannel)).keys(1, CHANNEL)
             .about("[<channel> ...]", "Stop listening to these shard channels, or to all."),
-        publisher("publish", |cx, args| publish(cx, args, Channel)).about("<channel> <message>", "Send a message to a channel's subscribers on every node."),
-        publisher("spublish", |cx, args| publish(cx, args, ShardChannel)).key(1, CHANNEL)
+        publisher("publish", |cx, args| publish(cx, args, Channel)).channels(Channel, 1)
+            .about("<channel> <message>", "Send a message to a channel's subscribers on every node."),
+        publisher("spublish", |cx, args| publish(cx, args, ShardChannel)).key(1, CHANNEL).channels(ShardChannel, 1)
             .about("<channel> <message>", "Send a message to a shard channel's subscribers."),
         Command::container("pubsub").about("", "Look at this node's subscriptions.").subcommands([
             reader("pubsub|channels", -2, |cx, args| list(cx, args, Channel)).about("[<pattern>]", "List the channels that have subscribers."),

@@ -9,12 +9,13 @@ use crate::{
         Engine,
         admit::Needs,
         row::{
-            ScanReply::{ValuesOnly, WithCursor, WithTaggedCursor},
+            ScanReply::{OneKey, ValuesOnly, WithCursor, WithTaggedCursor},
             Source, Walk,
         },
     },
     cursor::Cursor,
     glob::Glob,
+    position::Position,
     scan::{Columns, Detail, Filter, KeyQuery, Lifetime, Part, Query, Scan},
     slot::Slot,
     value::Type,
@@ -52,7 +53,8 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn scan(cx: &mut Context<'_>, args: Args<'_>) -> Result<Walk> {
-    let request = Request::of_keys(args)?;
+    let mut request = Request::of_keys(args)?;
+    request.keys.filter.permitted = cx.reach(args, Rights::empty());
     Ok(if request.goes_across(cx.engine) {
         Walk { source: request.across_cluster(cx), deleting: None }
     } else {
@@ -61,7 +63,8 @@ fn scan(cx: &mut Context<'_>, args: Args<'_>) -> Result<Walk> {
 }
 
 fn scandel(cx: &mut Context<'_>, args: Args<'_>) -> Result<Walk> {
-    let request = Request::of_keys(args)?;
+    let mut request = Request::of_keys(args)?;
+    request.keys.filter.permitted = cx.reach(args, Rights::WRITE);
     if request.keys.detail == Detail::Meta {
         return Err(Error::Syntax);
     }
@@ -86,14 +89,27 @@ fn scandel_needs(engine: &Engine, args: Args<'_>) -> Needs {
 fn clusterscan(cx: &mut Context<'_>, args: Args<'_>) -> Result<Walk> {
     cluster::cluster(cx)?;
     let cursor = Cursor::parse_tagged(&args[1]).ok_or_else(|| Error::other("invalid cursor"))?;
-    let source = Request::parse(cursor, args.skip(2), None)?.across_cluster(cx);
-    Ok(Walk { source, deleting: None })
+    let mut request = Request::parse(cursor, args.skip(2), None)?;
+    request.keys.filter.permitted = cx.reach(args, Rights::empty());
+    Ok(Walk { source: request.across_cluster(cx), deleting: None })
 }
 
 fn keys(cx: &mut Context<'_>, args: Args<'_>) -> Result<Walk> {
-    let filter = Filter::matching(&args[1]);
+    let filter =
+        Filter { permitted: cx.reach(args, Rights::empty()), ..Filter::matching(&args[1]) };
     let query = KeyQuery { cursor: Cursor::ZERO, filter, count: usize::MAX, detail: Detail::Name };
     Ok(local(Scan::of_keys(&cx.db, query)))
+}
+
+/// RANDOMKEY for a user who is limited to some keys: the first of them from a random position on.
+pub fn draw_key(cx: &mut Context<'_>, permitted: Vec<Vec<u8>>) {
+    let filter = Filter { permitted: Some(permitted), ..Filter::matching(b"*") };
+    let start = Position::new(Slot::from_low_bits(cx.client.rng.u64(..)), cx.client.rng.u32(..));
+    let scans = [Cursor::at_key(start), Cursor::ZERO].map(|cursor| {
+        let query = KeyQuery { cursor, filter: filter.clone(), count: 1, detail: Detail::Name };
+        Scan::of_keys(&cx.db, query).collecting()
+    });
+    cx.go_on_with(Walk { source: Source::FirstOf(scans.into()), deleting: None }, OneKey);
 }
 
 fn scan_members(cx: &mut Context<'_>, args: Args<'_>, collection: Type) -> Result<Walk> {

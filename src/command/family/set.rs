@@ -94,8 +94,12 @@ fn spop(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         Outcome::changed_if(!members.is_empty(), members)
     })?;
     let popped = popped.unwrap_or_default();
-    for members in popped.chunks(MAX_MEMBERS_PER_EFFECT) {
-        cx.record([b"SREM", &args[1]].into_iter().chain(members.iter().map(Vec::as_slice)));
+    if popped.len() > 1 && cx.db.peek(&args[1]).is_none() {
+        cx.record([b"UNLINK", &args[1]]);
+    } else {
+        for members in popped.chunks(MAX_MEMBERS_PER_EFFECT) {
+            cx.record([b"SREM", &args[1]].into_iter().chain(members.iter().map(Vec::as_slice)));
+        }
     }
     if count.is_some() {
         cx.reply.set(popped.len());

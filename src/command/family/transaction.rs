@@ -39,10 +39,13 @@ fn exec(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         return Ok(());
     }
     cx.reply.array(transaction.queue.len());
-    transaction
-        .queue
-        .iter()
-        .for_each(|(command, args)| cx.run_nested(Nesting::Transaction, command, args.as_args()));
+    for (command, args) in &transaction.queue {
+        cx.client.refresh_config(cx.engine);
+        match cx.engine.authorize(cx.client, command, args.as_args(), Nesting::Transaction) {
+            Ok(()) => cx.run_nested(Nesting::Transaction, command, args.as_args()),
+            Err(error) => cx.client.fail(cx.reply, error),
+        }
+    }
     if cx.engine.traces.has_monitors() {
         cx.engine.traces.show(cx, args.iter());
     }

@@ -87,6 +87,7 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
         if command.flags.contains(Flags::NOSCRIPT) && !self.is_excused(command) {
             return Err(Error::other("This Redis command is not allowed from script"));
         }
+        self.cx.engine.authorize(self.cx.client, command, args, Nesting::Script)?;
         if (self.cx.db.conditions() & command.needs.obstacles).contains(Conditions::STALE) {
             return Err(Error::other("Can not execute the command on a stale replica"));
         }
@@ -198,7 +199,7 @@ impl Host for ScriptHost<'_, '_> {
     }
 
     fn may_call(&self, args: Args<'_>) -> Option<bool> {
-        TABLE.resolve(args).ok().map(|_| true)
+        TABLE.resolve(args).ok().map(|command| self.cx.client.user.check(command, args).is_ok())
     }
 
     fn send_writes_to(&mut self, targets: Targets) {

@@ -21,6 +21,7 @@ const SHARD_COUNTS: [usize; 4] = [1, 2, 3, 8];
 /// How often the hard cases came up.
 #[derive(Debug, Default)]
 struct Coverage {
+    calls_with_an_index: usize,
     calls_in_mid_rehash: usize,
     calls_of_several_slices: usize,
     cursors_carried_over: usize,
@@ -119,6 +120,8 @@ impl Walker<'_> {
         };
         drop(unlocked);
         self.coverage.calls_in_mid_rehash += usize::from(self.world.is_rehashing());
+        let has_prefix = !Glob::new(&self.pattern).prefix().is_empty();
+        self.coverage.calls_with_an_index += usize::from(has_prefix && self.world.is_indexed());
         let call = self.run_slices(&mut scan);
         let page = scan.finish();
         self.check_page(cursor, count, &call, &page);
@@ -217,11 +220,26 @@ fn explore(collection: Option<Type>, prefix: &'static str, hash_mask: u32) -> Co
         let scenario = Scenario { seed, shards, collection, prefix, hash_mask };
         println!("{scenario:?}");
         let mut world = World::new(scenario);
-        for round in 0..30 {
+        for round in 0..40 {
             world.move_to(shards);
             world.resize_to([0, 15, 140, 530, 2060][round % 5]);
+            world.switch_index();
+            let [wide, narrow] =
+                ["1*", "2[0-4]*3"].map(|rest| format!("{prefix}{rest}").into_bytes());
             let known = world.model.keys().next().cloned().unwrap_or_default();
-            let patterns = [&b"*"[..], b"*", b"*1*", b"*[05]", b"*77", b"{tag}*", &known];
+            let patterns = [
+                &b"*"[..],
+                b"*",
+                b"*1*",
+                b"*[05]",
+                b"*77",
+                b"{tag}*",
+                &known,
+                &wide,
+                &narrow,
+                &wide,
+                &narrow,
+            ];
             let pattern = patterns[round % patterns.len()].to_vec();
             let wanted = (collection.is_none() && round % 3 == 0).then_some(Type::Set);
             Walker {
@@ -239,6 +257,7 @@ fn explore(collection: Option<Type>, prefix: &'static str, hash_mask: u32) -> Co
         coverage.lasting_entries_returned > 1000
             && coverage.calls_of_several_slices > 0
             && coverage.cursors_carried_over > 5
+            && coverage.calls_with_an_index > 20
     );
     coverage
 }

@@ -98,6 +98,7 @@ impl World {
             0..4 => self.target_len = [0, 30, 100, 700, 2500][self.rng.usize(..5)],
             4..12 => self.advance_clock(),
             12..16 => self.run_some_upkeep(),
+            17..20 => self.switch_index(),
             16 => self.move_to(self.keyspace.layout().shard_count()),
             _ => {}
         }
@@ -202,6 +203,24 @@ impl World {
             .model
             .extract_if(.., |_, facts| facts.deadline.is_some_and(|deadline| deadline < now));
         self.interrupted.extend(expired.map(|(name, _)| name));
+    }
+
+    /// Mostly on, and half of those times left for upkeep to build.
+    pub fn switch_index(&mut self) {
+        let config =
+            Config::from_args(["--prefix-index", if self.rng.u32(..4) > 0 { "yes" } else { "no" }])
+                .unwrap();
+        lock_all(&self.keyspace).configure(&config);
+        if self.rng.bool() {
+            while lock_all(&self.keyspace).total_report().tables.unbuilt_indexes > 0 {
+                self.run_some_upkeep();
+            }
+        }
+    }
+
+    pub fn is_indexed(&self) -> bool {
+        let access = lock_all(&self.keyspace);
+        access.has_prefix_index() && access.total_report().tables.unbuilt_indexes == 0
     }
 
     fn run_some_upkeep(&mut self) {

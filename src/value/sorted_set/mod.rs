@@ -98,10 +98,14 @@ impl SortedSet {
         self.ranks_between(min, max, |entry, score| entry.score.partial_cmp(score))
     }
 
-    /// Meaningful only while all scores are equal.
+    /// Meaningful only while the members are in order of name, as they are when all scores are equal.
     pub fn ranks_by_name(&self, min: Bound<&[u8]>, max: Bound<&[u8]>) -> Range<usize> {
         // The tree's separators may outlive their members, with scores that no member has now.
         let score = self.iter().next().map_or(0.0, |(_, score)| score);
+        let mut last = self.range(self.len().saturating_sub(1)..self.len(), Order::Ascending);
+        if last.any(|(_, last_score)| last_score != score) {
+            return self.ranks_between(min, max, |entry, member| Some(entry.member.cmp(member)));
+        }
         self.ranks_between(min, max, |entry, member| entry.partial_cmp(&Scored { score, member }))
     }
 

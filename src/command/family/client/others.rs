@@ -1,11 +1,10 @@
 //! Listing and killing connections.
 
-use std::{fmt::Write, sync::atomic::Ordering};
-
 use super::super::prelude::*;
 use crate::{
-    clients::{Presence, Role, Status},
+    clients::{Presence, Role},
     command::Sequel,
+    net::Endpoint,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,48 +36,6 @@ impl Class {
     }
 }
 
-fn flags(client: &Presence, status: &Status) -> String {
-    let letters = [
-        ('S', status.role == Role::Replica),
-        ('O', status.role == Role::Monitor),
-        ('P', client.is_subscriber()),
-        ('x', status.activity.queued.is_some()),
-        ('b', status.activity.is_blocked),
-        ('r', status.activity.reads_replicas),
-        ('e', status.is_spared_eviction),
-        ('T', status.activity.leaves_keys_untouched),
-    ];
-    let flags: String =
-        letters.iter().filter(|(_, holds)| *holds).map(|(letter, _)| letter).collect();
-    if flags.is_empty() { "N".to_owned() } else { flags }
-}
-
-fn describe(text: &mut String, client: &Presence) {
-    let status = client.status.lock().clone();
-    let (activity, flags) = (status.activity, flags(client, &status));
-    let [sub, psub, ssub] = client.subscriptions.each_ref().map(|it| it.load(Ordering::Relaxed));
-    let _ = writeln!(
-        text,
-        "id={} addr={} laddr={} name={} age={} idle={} flags={flags} db={} sub={sub} psub={psub} ssub={ssub} \
-         multi={} qbuf={} omem={} tot-mem={} cmd={} user=default redir=-1 resp={} lib-name={} lib-ver={}",
-        client.id,
-        client.address,
-        client.local_address,
-        status.name,
-        client.connected.elapsed().as_secs(),
-        activity.time.unwrap_or(client.connected).elapsed().as_secs(),
-        activity.db,
-        activity.queued.map_or(-1, |queued| queued as i64),
-        activity.input_bytes,
-        activity.output_bytes,
-        activity.input_bytes + activity.output_bytes,
-        activity.command.unwrap_or("NULL"),
-        activity.protocol.version(),
-        status.library_name,
-        status.library_version,
-    );
-}
-
 pub fn info(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     write_clients(cx, [&*cx.client.presence.clone()]);
     Ok(())
@@ -106,17 +63,16 @@ pub fn list(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 fn write_clients<'a>(cx: &mut Context<'_>, clients: impl IntoIterator<Item = &'a Presence>) {
     cx.client.pace.lap();
     cx.client.report(cx.reply, 0, false);
-    let mut text = String::new();
-    clients.into_iter().for_each(|client| describe(&mut text, client));
+    let text: String = clients.into_iter().map(|client| client.describe() + "\n").collect();
     cx.reply.verbatim(&text);
 }
 
 pub fn kill(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let (mut clients, own_id) = (cx.engine.connections.open.all(), cx.client.presence.id);
-    let is_at = |address: std::net::SocketAddr, text: &[u8]| address.to_string().as_bytes() == text;
+    let is_at = |address: &Endpoint, text: &[u8]| address.to_string().as_bytes() == text;
     let (mut cuts_link, mut spares_self) = (false, args.len() > 3);
     if args.len() == 3 {
-        clients.retain(|client| is_at(client.address, &args[2]));
+        clients.retain(|client| is_at(&client.address, &args[2]));
         clients.first().ok_or_else(|| Error::other("No such client"))?;
     }
     for (name, value) in
@@ -136,10 +92,13 @@ pub fn kill(cx: &mut Context<'_>, args: Args<'_>) -> Result {
                 let seconds = options::at_least(1, value, "maxage should be greater than 0")?;
                 clients.retain(|client| client.connected.elapsed().as_secs() >= seconds as u64);
             }
-            b"ADDR" => clients.retain(|client| is_at(client.address, value)),
-            b"LADDR" => clients.retain(|client| is_at(client.local_address, value)),
-            b"USER" if value == b"default" => {}
-            b"USER" => return Err(Error::other(format!("No such user '{}'", echo(value)))),
+            b"ADDR" => clients.retain(|client| is_at(&client.address, value)),
+            b"LADDR" => clients.retain(|client| is_at(&client.local_address, value)),
+            b"USER" => {
+                let missing = || Error::other(format!("No such user '{}'", echo(value)));
+                let user = cx.engine.acl.find(value).ok_or_else(missing)?;
+                clients.retain(|client| client.status.lock().user.1 == user.id);
+            }
             b"SKIPME" if value.eq_ignore_ascii_case(b"yes") => spares_self = true,
             b"SKIPME" if value.eq_ignore_ascii_case(b"no") => spares_self = false,
             _ => return Err(Error::Syntax),

@@ -9,7 +9,7 @@ use crate::{
 };
 
 fn host(cx: &Context<'_>, endpoints: &Endpoints) -> String {
-    route::host(endpoints, &cx.client.config, cx.client.presence.local_address)
+    route::host(endpoints, &cx.client.config, cx.client.presence.local_address.ip())
 }
 
 fn ip(cx: &Context<'_>, endpoints: &Endpoints) -> String {

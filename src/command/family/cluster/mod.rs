@@ -10,6 +10,7 @@ use crate::{
     cluster::{Cluster, NodeId, View},
     number::parse_integer,
     position::Position,
+    scan::Permitted,
     slot::Slot,
 };
 
@@ -127,11 +128,12 @@ fn getkeysinslot(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     cluster(cx)?;
     let (slot, count) =
         (slot(&args[2])?, options::at_least(0, &args[3], "Invalid slot or number of keys")?);
-    cx.reply.array(count.min(count_in(cx, slot)));
+    let permitted = Permitted::new(cx.reach(args, Rights::empty()).as_deref());
     let items = cx
         .db
         .shard(cx.db.layout().shard_of(slot))
         .items_from(cx.db.selected(), Position::new(slot, 0));
-    items.take(count).for_each(|(_, item)| cx.reply.bulk(item.name()));
+    let names = items.map(|(_, item)| item.name()).filter(|name| permitted.covers(name));
+    cx.reply.bulks(names.take(count).collect::<Vec<_>>());
     Ok(())
 }

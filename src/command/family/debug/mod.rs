@@ -30,6 +30,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     ("OBJECT", [1, 1], "<key>", "Describe a key, even one that has expired.", object),
     ("PROTOCOL", [1, 1], "<type>", "Reply with a sample of a RESP3 type.", protocol::sample),
     ("LOG", [1, 1], "<message>", "Write to the log.", log),
+    ("PANIC", [0, 0], "", "Fail as a bug would.", |_, _| panic!("DEBUG PANIC was called")),
     ("CHANGE-REPL-ID", [0, 0], "", "Forget the replication stream, so that replicas need a full sync.", change_stream),
     ("SET-ACTIVE-EXPIRE", [1, 1], "(0 | 1)", "With 0, delete an expired key only when it is used.", set_active_expire),
     ("SET-DISABLE-DENY-SCRIPTS", [1, 1], "(0 | 1)", "With 1, let scripts run any command.", free_scripts),

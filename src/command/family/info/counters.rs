@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Text;
 use crate::{
-    command::{TABLE, context::Context},
+    command::{TABLE, acl::Reason, context::Context},
     pubsub::Kind,
 };
 
@@ -35,6 +35,11 @@ pub fn stats(cx: &Context<'_>, text: &mut Text) {
     text.field("pubsub_channels", hub.count_names(Kind::Channel));
     text.field("pubsub_patterns", hub.count_names(Kind::Pattern));
     text.field("pubsubshard_channels", hub.count_names(Kind::ShardChannel));
+    let denied = cx.engine.acl.log.lock().totals;
+    for reason in Reason::ALL {
+        let name = if reason == Reason::Command { "cmd" } else { reason.name() };
+        text.counter(&format!("acl_access_denied_{name}"), denied[reason as usize]);
+    }
     // Keysweep never forks.
     text.field("latest_fork_usec", 0);
     text.field("total_forks", 0);

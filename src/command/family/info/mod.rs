@@ -172,6 +172,13 @@ fn memory(cx: &Context<'_>, text: &mut Text) {
     text.field("number_of_cached_scripts", scripts.scripts);
     text.field("number_of_functions", functions.function_count());
     text.field("number_of_libraries", functions.library_count());
+    let index =
+        match (cx.client.config.indexes_prefixes, cx.db.total_report().tables.unbuilt_indexes) {
+            (false, _) => "off",
+            (true, 0) => "ready",
+            (true, _) => "building",
+        };
+    text.field("prefix_index", index);
     text.field("lazyfree_pending_objects", cx.engine.keyspace.count_garbage());
     text.bytes("maxmemory", cx.client.config.memory.limit);
     text.field("maxmemory_policy", cx.client.config.memory.policy.name());

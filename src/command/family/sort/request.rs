@@ -42,10 +42,10 @@ impl<'a> Request<'a> {
                     request.count = options::integer(&values[1])?.try_into().unwrap_or(usize::MAX);
                 }
                 b"BY" => {
-                    let by = permitted(cx, &args[1], "BY", values)?;
+                    let by = permitted(cx, args, "BY", values)?;
                     (request.sorts, request.by) = (request.sorts && by.names_keys(), Some(by));
                 }
-                b"GET" => request.gets.push(permitted(cx, &args[1], "GET", values)?),
+                b"GET" => request.gets.push(permitted(cx, args, "GET", values)?),
                 b"STORE" if cx.command.flags.contains(Flags::WRITE) => {
                     request.destination = values.get(0);
                 }
@@ -67,15 +67,21 @@ impl<'a> Request<'a> {
 /// The pattern of an option, if this client may read the keys that it can name.
 fn permitted<'a>(
     cx: &Context<'_>,
-    source: &[u8],
+    request: Args<'_>,
     option: &str,
     values: Args<'a>,
 ) -> Result<Pattern<'a>> {
     let pattern = Pattern::parse(values.get(0).unwrap_or_default());
-    if cx.engine.cluster.is_some() && !cx.db.is_replay() && !pattern.stays_in(Slot::of(source)) {
+    if cx.engine.cluster.is_some() && !cx.db.is_replay() && !pattern.stays_in(Slot::of(&request[1]))
+    {
         return Err(Error::other(format!(
             "{option} option of SORT denied in Cluster mode when keys formed by the pattern may \
              be in different slots."
+        )));
+    }
+    if pattern.names_keys() && cx.reach(request, Rights::READ).is_some() {
+        return Err(Error::other(format!(
+            "{option} option of SORT denied due to insufficient ACL permissions."
         )));
     }
     Ok(pattern)
