@@ -17,6 +17,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub mod bench;
 mod boxed;
 mod cli;
 mod clients;
@@ -26,6 +29,9 @@ mod command;
 mod config;
 mod cursor;
 mod dict;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod glob;
 mod journal;
 mod keyspace;

@@ -11,7 +11,7 @@ use fastrand::Rng;
 use tempfile::TempDir;
 
 use crate::{
-    Figures,
+    Figures, figures,
     measure::*,
     support::{Process, SetOnDrop, encode},
 };
@@ -29,6 +29,7 @@ pub fn many_keys(program: &str) -> Figures {
         "Of which a fork: ms",
     ];
     labels
+        .map(String::from)
         .into_iter()
         .zip(save_and_load(program, write, |rng| write(rng.usize(..ENTRIES))))
         .collect()
@@ -46,6 +47,7 @@ pub fn one_huge_set(program: &str) -> Figures {
         "Of which a fork: ms",
     ];
     labels
+        .map(String::from)
         .into_iter()
         .zip(save_and_load(program, |id| format!("SADD set member_{id}"), change))
         .collect()
@@ -97,14 +99,14 @@ pub fn eviction(program: &str) -> Figures {
         phases.iter().map(|size_bits| write_mixed(&server, size_bits)).fold(0.0, f64::max)
     };
     let (small, wide, large) = (3..8, 4..17, 8..17);
-    vec![
+    figures([
         (
             "Peak memory over `maxmemory`: values of 16 B to 128 KiB",
             measure(&[wide.clone(), wide.clone(), wide]),
         ),
         ("The same: 8 B to 256 B", measure(std::slice::from_ref(&small))),
         ("The same: first those, then 256 B to 128 KiB", measure(&[small, large])),
-    ]
+    ])
 }
 
 /// Writes twice the limit, in values of several types whose sizes have `size_bits` bits.

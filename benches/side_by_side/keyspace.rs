@@ -5,7 +5,7 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use crate::{Figures, measure::*, support::wait_until};
+use crate::{Figures, figures, measure::*, support::wait_until};
 
 pub fn insertion_order(program: &str) -> Figures {
     let ratio = |prefix: &str| {
@@ -22,10 +22,10 @@ pub fn insertion_order(program: &str) -> Figures {
         });
         in_order / shuffled
     };
-    vec![
+    figures([
         ("1M SETs in scan order: time over that of shuffled", ratio("")),
         ("The same under one tag", ratio("{tag}")),
-    ]
+    ])
 }
 
 pub fn mass_expiry(program: &str) -> Figures {
@@ -42,9 +42,9 @@ pub fn mass_expiry(program: &str) -> Figures {
         let slowest = slowest_get(&server, || {
             took = timed(|| wait_until("all are gone", || client.call("DBSIZE").integer() == 0)).1;
         });
-        vec![
+        figures([
             ("1M keys expire at once, pinned: ms until all are gone", took),
             ("Slowest GET meanwhile: ms", slowest),
-        ]
+        ])
     })
 }

@@ -4,25 +4,39 @@
 //! cargo bench --bench side_by_side -- [--rounds=N] [work ...] [peer=/path/to/server ...]
 //! ```
 
+mod commands;
 mod durability;
+mod growth;
 mod keyspace;
+mod load;
 mod measure;
 mod scans;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod tool;
+mod tools_of_redis;
 
 use std::process::ExitCode;
 
 use support::Process;
 
-/// What was measured, and its value.
-type Figures = Vec<(&'static str, f64)>;
+/// What was measured, and its value. Less is better.
+type Figures = Vec<(String, f64)>;
 /// Starts the given server program, and measures it.
 type Work = fn(&str) -> Figures;
 
 const WORKS: &[(&str, Work)] = &[
     ("scan", scans::whole_scans),
+    ("strings", commands::strings),
+    ("others", commands::others),
+    ("collections", scans::collections),
+    ("neighbour", scans::beside_gets),
+    ("default-set", tools_of_redis::redis_benchmark),
+    ("memtier", tools_of_redis::memtier),
+    ("idle", growth::idle),
+    ("10m", growth::ten_million),
+    ("prefix", growth::prefix_index),
+    ("growth", growth::up_and_down),
     ("keys", scans::keys_beside_gets),
     ("tool", tool::report_and_delete),
     ("order", keyspace::insertion_order),
@@ -52,8 +66,8 @@ fn main() -> ExitCode {
         }
     }
     let names: Vec<&str> = servers.iter().map(|(name, _)| &**name).collect();
-    println!("| Median (least to most) | {} |", names.join(" | "));
-    println!("|---{}|", "|---".repeat(names.len()));
+    println!("| Median (least to most) | {} | Best peer / keysweep |", names.join(" | "));
+    println!("|---{}|", "|---".repeat(names.len() + 1));
     for (_, work) in if works.is_empty() { WORKS } else { &works } {
         let round = |_| servers.iter().map(|(_, program)| work(program)).collect();
         print_rows(&(0..rounds).map(round).collect::<Vec<_>>());
@@ -64,18 +78,28 @@ fn main() -> ExitCode {
 /// Each round has the figures of each server.
 fn print_rows(rounds: &[Vec<Figures>]) {
     for (row, (label, _)) in rounds[0][0].iter().enumerate() {
-        let cell = |server: usize| {
+        let spread = |server: usize| {
             let mut values: Vec<f64> = rounds.iter().map(|round| round[server][row].1).collect();
             values.sort_by(f64::total_cmp);
-            let [median, least, most] = [values.len() / 2, 0, values.len() - 1].map(|at| {
-                let decimals = [100.0, 10.0].iter().filter(|&&bound| values[at] < bound).count();
-                format!("{:.decimals$}", values[at])
-            });
-            format!("{median} ({least} to {most})")
+            [values.len() / 2, 0, values.len() - 1].map(|at| values[at])
         };
-        println!(
-            "| {label} | {} |",
-            (0..rounds[0].len()).map(cell).collect::<Vec<_>>().join(" | ")
-        );
+        let spreads: Vec<[f64; 3]> = (0..rounds[0].len()).map(spread).collect();
+        let cell = |spread: &[f64; 3]| match spread.map(rounded) {
+            [median, least, most] if least != most => format!("{median} ({least} to {most})"),
+            [median, ..] => median,
+        };
+        let best = spreads[1..].iter().map(|spread| spread[0]).fold(f64::NAN, f64::min);
+        let cells: Vec<String> = spreads.iter().map(cell).collect();
+        println!("| {label} | {} | {} |", cells.join(" | "), rounded(best / spreads[0][0]));
     }
+}
+
+/// NaN stands for a figure that a server does not have.
+fn rounded(value: f64) -> String {
+    let decimals = [100.0, 10.0, 0.1].iter().filter(|&&bound| value < bound).count();
+    if value.is_finite() { format!("{value:.decimals$}") } else { "-".to_owned() }
+}
+
+fn figures<const N: usize>(figures: [(&str, f64); N]) -> Figures {
+    figures.map(|(label, value)| (label.to_owned(), value)).into()
 }

@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    io::Read,
     process::Command,
     sync::atomic::{AtomicBool, Ordering},
     thread,
@@ -11,6 +12,9 @@ use std::{
 use crate::support::{Client, Process, run};
 
 pub const MILLION: usize = 1_000_000;
+pub const VALUE: &[u8] = b"0123456789abcdef";
+/// Eleven of the first million names start like this.
+pub const RARE: &str = "user_token_99999*";
 
 /// With default settings, except that it saves nothing by itself.
 pub fn start(program: &str, settings: &str) -> Process {
@@ -39,7 +43,29 @@ pub fn token_names(count: usize) -> impl Iterator<Item = String> {
 }
 
 pub fn fill(client: &mut Client, names: impl IntoIterator<Item = String>) {
-    client.load(names.into_iter().map(|name| format!("SET {name} 0123456789abcdef")));
+    in_bulk(client, names.into_iter().map(|name| [&b"SET"[..], name.as_bytes(), VALUE].map(Vec::from)), "+OK\r\n");
+}
+
+/// Pipelines requests that all get `reply`.
+pub fn in_bulk<const N: usize>(client: &mut Client, requests: impl Iterator<Item = [Vec<u8>; N]>, reply: &str) {
+    let (mut requests, mut batch) = (requests.peekable(), Vec::new());
+    while requests.peek().is_some() {
+        batch.clear();
+        let count = requests.by_ref().take(500).map(|args| append_request(&mut batch, &args)).count();
+        client.send(&batch);
+        let mut replies = vec![0; count * reply.len()];
+        client.socket().read_exact(&mut replies).unwrap();
+        assert!(replies.ends_with(reply.as_bytes()));
+    }
+}
+
+pub fn append_request(bytes: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
+    let mut line = |parts: [&[u8]; 2]| parts.iter().chain([&&b"\r\n"[..]]).for_each(|part| bytes.extend_from_slice(part));
+    line([b"*", itoa::Buffer::new().format(args.len()).as_bytes()]);
+    for arg in args.iter().map(AsRef::as_ref) {
+        line([b"$", itoa::Buffer::new().format(arg.len()).as_bytes()]);
+        line([arg, b""]);
+    }
 }
 
 pub fn millis(duration: Duration) -> f64 {
@@ -52,20 +78,25 @@ pub fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
     (work(), millis(started.elapsed()))
 }
 
-/// The milliseconds of the slowest GET while `work` runs. There are several connections, so that
-/// one shares an event loop with the work.
 pub fn slowest_get(server: &Process, work: impl FnOnce()) -> f64 {
+    gets_beside(server, work).pop().unwrap_or(f64::NAN)
+}
+
+/// The milliseconds of the GETs sent while `work` runs, in ascending order. There are several
+/// connections, so that one shares an event loop with the work.
+pub fn gets_beside(server: &Process, work: impl FnOnce()) -> Vec<f64> {
     let (mut clients, is_done) = ([(); 4].map(|()| server.client()), AtomicBool::new(false));
     clients.iter_mut().for_each(|client| client.check("PING", "PONG"));
     thread::scope(|scope| {
         let prober = scope.spawn(|| {
-            let mut slowest = 0.0;
+            let mut waits = Vec::new();
             for id in (0..).take_while(|_| !is_done.load(Ordering::Relaxed)) {
                 let get = || clients[id % 4].call(format!("GET user_token_{id}"));
-                slowest = timed(get).1.max(slowest);
+                waits.push(timed(get).1);
                 thread::sleep(Duration::from_micros(100));
             }
-            slowest
+            waits.sort_by(f64::total_cmp);
+            waits
         });
         work();
         is_done.store(true, Ordering::Relaxed);
@@ -78,4 +109,18 @@ pub fn resident(server: &Process) -> f64 {
     let status = fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
     line.trim_end_matches("kB").trim().parse::<f64>().unwrap() * 1024.0
+}
+
+/// The time that its threads have spent on a processor, in milliseconds.
+pub fn cpu(server: &Process) -> f64 {
+    let nanos = |thread: fs::DirEntry| {
+        fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()
+    };
+    fs::read_dir(format!("/proc/{}/task", server.id())).unwrap().flatten().filter_map(nanos).sum::<f64>() / 1e6
+}
+
+/// The milliseconds that `work` takes, and those of the server's processor time.
+pub fn cost(server: &Process, work: impl FnOnce()) -> [f64; 2] {
+    let before = cpu(server);
+    [timed(work).1, cpu(server) - before]
 }

@@ -1,25 +1,58 @@
 //! Finding keys by pattern.
 
-use crate::{Figures, measure::*, support::Process};
+use std::time::{Duration, Instant};
 
-/// Eleven of the first million names start like this.
-const RARE: &str = "user_token_99999*";
+use crate::{Figures, figures, measure::*, support::Process};
 
 pub fn whole_scans(program: &str) -> Figures {
+    pinned(program, "", |server| {
+        let (mut client, empty) = (server.client(), resident(&server));
+        fill(&mut client, token_names(MILLION));
+        let bytes_per_key = (resident(&server) - empty) / MILLION as f64;
+        let (pages, rare) = timed(|| client.walk("SCAN", &format!("MATCH {RARE}")));
+        let (_, rare_by_1000) = timed(|| client.walk("SCAN", &format!("MATCH {RARE} COUNT 1000")));
+        assert!(pages.concat().len() >= 11);
+        figures([
+            ("Scan for 11 of 1M keys: calls", pages.len() as f64),
+            ("Scan for 11 of 1M keys: ms", rare),
+            ("The same with COUNT 1000: ms", rare_by_1000),
+            ("Scan of all 1M keys, COUNT 1000: CPU ms", cost(&server, || _ = client.walk("SCAN", "COUNT 1000"))[1]),
+            ("Resident bytes for each of 1M keys", bytes_per_key),
+        ])
+    })
+}
+
+pub fn collections(program: &str) -> Figures {
+    let mut rows = Figures::new();
+    for (name, write, scan) in [("set", "SADD k member_#", "SSCAN"), ("hash", "HSET k member_# #", "HSCAN"), ("sorted set", "ZADD k # member_#", "ZSCAN")] {
+        rows.extend(pinned(program, "", |server| {
+            let (mut client, empty) = (server.client(), resident(&server));
+            client.load((0..MILLION).map(|id| write.replace('#', &id.to_string())));
+            let bytes = (resident(&server) - empty) / MILLION as f64;
+            let [_, cpu] = cost(&server, || _ = client.walk(&format!("{scan} k"), "COUNT 1000"));
+            [(format!("{scan} of 1M, COUNT 1000: CPU ms"), cpu), (format!("Resident bytes for each member of that {name}"), bytes)]
+        }));
+    }
     let server = start(program, "");
-    let mut client = server.client();
     let empty = resident(&server);
-    fill(&mut client, token_names(MILLION));
-    let bytes_per_key = (resident(&server) - empty) / MILLION as f64;
-    let (pages, rare) = timed(|| client.walk("SCAN", &format!("MATCH {RARE}")));
-    let (_, rare_by_1000) = timed(|| client.walk("SCAN", &format!("MATCH {RARE} COUNT 1000")));
-    assert!(pages.concat().len() >= 11);
-    vec![
-        ("11 matches in 1M keys: calls", pages.len() as f64),
-        ("11 matches in 1M keys: ms", rare),
-        ("The same with COUNT 1000: ms", rare_by_1000),
-        ("1M keys: resident bytes per key", bytes_per_key),
-    ]
+    let hash = |id| format!("HSET user:{id} name name_{id} email user_{id}@example.com age 33 visits {id} plan free");
+    server.client().load((0..300_000).map(hash));
+    rows.push(("Resident bytes for a hash of 5 fields".to_owned(), (resident(&server) - empty) / 300_000.0));
+    rows
+}
+
+pub fn beside_gets(program: &str) -> Figures {
+    pinned(program, "", |server| {
+        let mut client = server.client();
+        fill(&mut client, token_names(MILLION));
+        let waits = gets_beside(&server, || {
+            let started = Instant::now();
+            while started.elapsed() < Duration::from_secs(2) {
+                client.walk("SCAN", &format!("MATCH {RARE} COUNT 1000"));
+            }
+        });
+        figures([("GET beside endless scans: 99th percentile, ms", waits[waits.len() * 99 / 100])])
+    })
 }
 
 pub fn keys_beside_gets(program: &str) -> Figures {
@@ -31,9 +64,9 @@ pub fn keys_beside_gets(program: &str) -> Figures {
         (slowest_get(&server, keys), took)
     };
     let (slowest, took) = measure(start(program, ""));
-    vec![
+    figures([
         ("KEYS over 2M keys: ms", took),
         ("Slowest GET meanwhile: ms", slowest),
         ("The same, pinned", pinned(program, "", measure).0),
-    ]
+    ])
 }

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use crate::{
-    Figures,
+    Figures, figures,
     measure::*,
     support::{Process, Tool, run},
 };
@@ -25,11 +25,11 @@ pub fn report_and_delete(program: &str) -> Figures {
     });
     assert!(report.replace(',', "").contains("1000000 keys"), "{report}");
     client.check("DBSIZE", "0");
-    vec![
+    figures([
         ("1M keys, `keysweep report` or `redis-cli --memkeys`: ms", report_millis),
         (
             "`keysweep delete`, or `redis-cli --scan` into `xargs redis-cli unlink`: ms",
             delete_millis,
         ),
-    ]
+    ])
 }

@@ -5,6 +5,8 @@
 
 mod admin;
 mod bus;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod group;
 mod heartbeat;
 mod install;

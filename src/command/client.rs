@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     clients::{Activity, Presence},
-    config::Config,
+    config::{BufferLimit, Config},
     journal::{Effects, Receipt},
     keyspace::{DbIndex, ShardSet, Watch},
     net::Endpoint,
@@ -76,6 +76,8 @@ pub struct Transaction {
     pub queue: Vec<(&'static Command, OwnedArgs)>,
     pub shards: ShardSet,
     pub needs: Needs,
+    /// Roughly the memory that the queue takes.
+    pub bytes: usize,
     /// A command was refused, so EXEC will run none.
     pub is_doomed: bool,
 }
@@ -129,7 +131,7 @@ impl Client {
     }
 
     /// For the server's own work, which no rule holds back.
-    pub(super) fn nobody(engine: &Engine, stats: Arc<LoopStats>) -> Self {
+    pub fn nobody(engine: &Engine, stats: Arc<LoopStats>) -> Self {
         static ALMIGHTY: LazyLock<Arc<User>> = LazyLock::new(|| User::almighty(b"").into());
         let nowhere = || Endpoint::Tcp(([0; 4], 0).into());
         let mut client =
@@ -177,6 +179,17 @@ impl Client {
     #[inline]
     pub fn is_listener(&self) -> bool {
         self.is_monitor || self.presence.is_subscriber()
+    }
+
+    #[inline]
+    pub fn output_limit(&self) -> BufferLimit {
+        const BEFORE_LOGIN: BufferLimit =
+            BufferLimit { hard_bytes: 1 << 20, soft_bytes: 0, soft_seconds: 0 };
+        match &self.config.output_limits {
+            _ if self.needs_login => BEFORE_LOGIN,
+            limits if self.is_listener() => limits.subscriber,
+            limits => limits.normal,
+        }
     }
 
     /// Replies with an error, and counts it.

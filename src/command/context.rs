@@ -74,9 +74,12 @@ impl<'a> Context<'a> {
         Rules { seed: self.db.seed(), limits: self.client.config.compact }
     }
 
-    /// A write that is replayed was accepted under a limit that we do not know.
+    /// A write that is replayed was accepted under a limit that we do not know. Still, a damaged log must
+    /// not ask for more memory than there is.
     pub fn max_string_bytes(&self) -> usize {
-        if self.db.is_replay() { isize::MAX as usize } else { self.client.config.max_bulk_bytes }
+        const MAX_REPLAYED_BYTES: usize = u32::MAX as usize;
+        let limit = self.client.config.max_bulk_bytes;
+        if self.db.is_replay() { limit.max(MAX_REPLAYED_BYTES) } else { limit }
     }
 
     /// Records this for the log and replicas, in place of the row's effect.
@@ -89,7 +92,10 @@ impl<'a> Context<'a> {
 
     /// Every shard is locked. The role, the eviction policy and the like change when the unit ends.
     pub fn change_settings(&mut self, change: impl FnOnce(&mut Config) -> Result) -> Result {
-        self.engine.settings.update(change).map(|()| self.has_changed_settings = true)
+        self.engine.settings.update(change)?;
+        self.has_changed_settings = true;
+        self.client.refresh_config(self.engine);
+        Ok(())
     }
 
     /// Leaves the reply to `wait`, which runs with no lock held.

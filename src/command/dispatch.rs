@@ -92,6 +92,7 @@ impl Engine {
                 route::check(cluster, (command, needs), client, args, None)?;
             }
             self.check_obstacles(self.keyspace.conditions.get() & needs.obstacles)?;
+            charge_for_queueing(client, args)?;
             enqueue((command, needs), client, args, layout, reply);
             return Ok(());
         }
@@ -279,6 +280,17 @@ fn refuse(client: &mut Client, reply: &mut Reply, error: &Error) {
     }
     client.pace.lap();
     client.fail(reply, error);
+}
+
+fn charge_for_queueing(client: &mut Client, args: Args<'_>) -> Result {
+    const BYTES_PER_ARGUMENT: usize = 32;
+    let Some(transaction) = &mut client.transaction else { return Ok(()) };
+    transaction.bytes += args.iter().map(|arg| arg.len() + BYTES_PER_ARGUMENT).sum::<usize>();
+    if transaction.bytes > client.config.max_request_bytes {
+        transaction.queue = Vec::new();
+        return Err(Error::other("the transaction is larger than client-query-buffer-limit"));
+    }
+    Ok(())
 }
 
 pub(super) fn enqueue(

@@ -30,6 +30,8 @@ mod transfer;
 mod wait;
 
 pub use acl::Acl;
+#[cfg(any(test, feature = "fuzz"))]
+pub use acl::write_users;
 pub use client::Client;
 pub use engine::Engine;
 pub use replay::Replay;

@@ -120,12 +120,12 @@ impl Setting {
     }
 
     /// Whether CONFIG SET can change it.
-    pub(super) fn is_live(&self) -> bool {
+    pub fn is_live(&self) -> bool {
         matches!(self.kind, Kind::Live(..) | Kind::Accumulating(..) | Kind::Protected(..))
     }
 
     /// The lines of a file that give it its present value, whatever came before them.
-    pub(super) fn lines(&self, config: &Config) -> String {
+    pub fn lines(&self, config: &Config) -> String {
         let (value, mut text) = (self.get(config), String::new());
         let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'".contains(byte);
         if matches!(self.kind, Kind::Accumulating(..)) && !value.is_empty() {

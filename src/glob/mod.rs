@@ -1,6 +1,8 @@
 //! Redis's glob patterns: bytewise, case-sensitive, and never in error.
 
 mod parse;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod reference;
 #[cfg(test)]
 mod tests;
 

@@ -18,6 +18,8 @@ use crc_fast::{CrcAlgorithm, Digest};
 
 pub use encode::{Encode, Sink};
 pub use functions::{dump_libraries, restore_libraries};
+#[cfg(any(test, feature = "fuzz"))]
+pub use payload::sealed;
 pub use payload::{dump, restore};
 pub use reader::{Reader, Record};
 

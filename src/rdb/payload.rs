@@ -22,7 +22,7 @@ pub fn dump(value: ValueRef<'_>) -> Vec<u8> {
     sealed(payload)
 }
 
-pub(super) fn sealed(mut payload: Vec<u8>) -> Vec<u8> {
+pub fn sealed(mut payload: Vec<u8>) -> Vec<u8> {
     payload.extend(VERSION.to_le_bytes());
     payload.extend(checksum(&payload));
     payload

@@ -14,7 +14,8 @@ use super::{
 use crate::number::parse_integer;
 
 const MAX_LINE_BYTES: usize = 64 * 1024;
-const MAX_ARGUMENTS: usize = i32::MAX as usize;
+/// The least memory that an argument takes: `$0\r\n\r\n`, and its span.
+const MIN_ARGUMENT_BYTES: usize = 6 + size_of::<Range<usize>>();
 const MAX_ARGUMENTS_BEFORE_AUTH: usize = 10;
 const MAX_BULK_BYTES_BEFORE_AUTH: usize = 16 * 1024;
 /// Room for this many arguments is kept from one request to the next.
@@ -104,6 +105,9 @@ impl Parser {
             Some(_) => self.inline(input)?.then(|| self.inline.as_args()),
         };
         match args {
+            Some(_) if self.progress.offset > limits.max_request_bytes => {
+                Err(ProtocolError::LongRequest)
+            }
             Some(args) => {
                 Ok(Some(Request { args, len: std::mem::take(&mut self.progress).offset }))
             }
@@ -150,7 +154,7 @@ impl Progress {
         {
             let count = header_value(line).ok_or(ProtocolError::ArgumentCount)?;
             let count = usize::try_from(count).unwrap_or(0);
-            if count > MAX_ARGUMENTS {
+            if count > (limits.max_request_bytes / MIN_ARGUMENT_BYTES).min(i32::MAX as usize) {
                 return Err(ProtocolError::ArgumentCount);
             }
             if count > MAX_ARGUMENTS_BEFORE_AUTH && !limits.authenticated {

@@ -213,8 +213,7 @@ impl Connection {
 
     #[inline]
     fn check_output(&mut self) -> io::Result<()> {
-        let limits = &self.client.config.output_limits;
-        let limit = if self.client.is_listener() { &limits.subscriber } else { &limits.normal };
+        let limit = self.client.output_limit();
         self.reply.max_bytes = limit.hard_bytes;
         let is_over = |bytes| (1..self.reply.len()).contains(&bytes);
         self.behind_since =

@@ -1,22 +1,34 @@
 //! The server as its users meet it, over TCP. One program holds all of these tests, because each
 //! further one would have to be linked.
 
+mod access;
+mod acl;
+mod applications;
 mod atomicity;
+mod blocking;
 mod cli;
 mod clients;
 mod cluster;
+mod config_files;
 mod connections;
 mod crashes;
 mod cursor_journey;
+mod differential;
 mod disk_faults;
 mod eviction;
 mod expiry;
 mod hyperloglog;
+mod limits;
+mod linearizability;
 mod log;
+mod manual;
 mod metrics;
 mod monitoring;
+mod operations;
 mod peers;
+mod prefix_index;
 mod process;
+mod pubsub;
 mod replication;
 mod scan;
 mod scan_filters;
@@ -28,4 +40,5 @@ mod sort;
 mod streams;
 #[path = "../support/mod.rs"]
 mod support;
+mod tls;
 mod transcripts;

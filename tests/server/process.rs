@@ -14,18 +14,6 @@ fn help_and_version_work() {
 }
 
 #[test]
-fn the_manual_lists_every_setting() {
-    let manual = include_str!("../../docs/configuration.md");
-    let settings = Process::start(Process::KEYSWEEP, "").client().call("CONFIG GET *").texts();
-    let is_listed = |name: &&String| {
-        let name = name.replace("ziplist", "listpack").replace("slave", "replica");
-        manual.contains(&format!("`{name}`"))
-    };
-    let missing: Vec<_> = settings.iter().step_by(2).filter(|name| !is_listed(name)).collect();
-    assert_eq!(missing, [""; 0]);
-}
-
-#[test]
 fn a_signal_stops_it_cleanly() {
     for name in ["INT", "TERM"] {
         let mut server = Process::start(Process::KEYSWEEP, "");

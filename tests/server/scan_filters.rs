@@ -64,7 +64,8 @@ fn choose<'a>(keys: &'a [Key], rng: &mut Rng) -> (String, Vec<&'a Key>) {
     let prefix = ["", "user:", "user:cart:", "user:1", "{tag}", "{tag}2", "j"][rng.usize(..7)];
     let like = &keys[rng.usize(..keys.len())];
     let lifetime = if like.ttl < 0 { "persistent" } else { "volatile" };
-    let filters: [(String, &dyn Fn(&Key) -> bool); 5] = [
+    type Test<'a> = &'a dyn Fn(&Key) -> bool;
+    let filters: [(String, Test<'_>); 5] = [
         (format!("TYPE {}", like.kind), &|key| key.kind == like.kind),
         (format!("MINSIZE {}", like.size), &|key| key.size >= like.size),
         (format!("MINLEN {}", like.length), &|key| key.length >= like.length),

@@ -71,7 +71,7 @@ pub fn assert_same_data(actual: &Contents, expected: &Contents) {
 
 /// A `$` and a letter is a key that mostly has that type, `?` any key, `@` some text, `#` a small
 /// number, `%` a tiny one and `~` a float. Deadlines lie hours ahead, or have passed.
-const WRITES: &str = "SET $s @; SET $s @ EX 9000#; SET $s # KEEPTTL; SET $s @ NX PX 9000000#; SET $s @ XX GET; \
+pub const WRITES: &str = "SET $s @; SET $s @ EX 9000#; SET $s # KEEPTTL; SET $s @ NX PX 9000000#; SET $s @ XX GET; \
     SET $s @ PXAT 1; SETEX $s 9000# @; PSETEX $s 9000000# @; SETNX $s #; GETSET $s #; GETDEL $s; GETEX $s EX 9000#; \
     GETEX $s PERSIST; MSET $s @ $s #; MSETNX $s @ $s @; APPEND $s @; SETRANGE $s # @; INCR $s; DECRBY $s #; \
     INCRBYFLOAT $s ~; DEL ? ?; UNLINK ?; RENAME ? ?; RENAMENX ? ?; COPY ? ? REPLACE; COPY ? ? DB 2; MOVE ? 1; \
@@ -90,7 +90,7 @@ const WRITES: &str = "SET $s @; SET $s @ EX 9000#; SET $s # KEEPTTL; SET $s @ NX
     XREADGROUP GROUP g c% COUNT 3 STREAMS x% >; XREADGROUP GROUP g% c% NOACK STREAMS x% >; XACK x% g 1-% 1-#; \
     XCLAIM x% g c% 0 1-% 1-# IDLE # FORCE; XAUTOCLAIM x% g c% 0 1-% COUNT 2";
 
-fn random_word(word: &str, rng: &mut Rng) -> String {
+pub fn random_word(word: &str, rng: &mut Rng) -> String {
     match word {
         "?" => format!("{}{}", ['s', 'h', 'e', 'l', 'z', 'x'][rng.usize(..6)], rng.u32(..30)),
         "@" => match rng.u32(..30) {
@@ -99,6 +99,7 @@ fn random_word(word: &str, rng: &mut Rng) -> String {
             _ => format!("text{}", rng.u32(..100)),
         },
         "~" => (f64::from(rng.i32(-999..999)) / 7.0).to_string(),
+        "(~" => format!("({}", random_word("~", rng)),
         "about" => "~".to_owned(),
         _ if word.contains('%') => word.replace('%', &rng.u32(..4).to_string()),
         _ if word.starts_with('$') => format!("{}{}", &word[1..], rng.u32(..30)),

@@ -80,17 +80,21 @@ impl Embedded {
 /// The head and the body of the response.
 fn http_get(port: u16, path: &str) -> (String, String) {
     let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n").unwrap();
     let mut response = String::new();
     stream.read_to_string(&mut response).unwrap();
     let (head, body) = response.split_once("\r\n\r\n").unwrap();
     (head.to_owned(), body.to_owned())
 }
 
+pub fn metrics_page(port: u16) -> String {
+    http_get(port, "/metrics").1
+}
+
 /// The value of one series, such as `keysweep_keys{shard="0"}`.
 #[track_caller]
 pub fn metric(port: u16, series: &str) -> f64 {
-    let page = http_get(port, "/metrics").1;
+    let page = metrics_page(port);
     let value = page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
     value.unwrap_or_else(|| panic!("no {series} in:\n{page}")).parse().unwrap()
 }

@@ -3,6 +3,7 @@
 // Each program that includes this uses a part of it.
 #![allow(dead_code, unused_imports)]
 
+mod certificates;
 mod client;
 mod data;
 mod embedded;
@@ -18,9 +19,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use certificates::Certificates;
 pub use client::{Client, encode};
-pub use data::{assert_same_data, contents, describe_stream, write_at_random};
-pub use embedded::{Embedded, metric};
+pub use data::{WRITES, assert_same_data, contents, describe_stream, random_word, write_at_random};
+pub use embedded::{Embedded, metric, metrics_page};
 pub use process::{Process, free_port, path_from, run};
 pub use proxy::Proxy;
 pub use router::Router;
@@ -28,7 +30,7 @@ pub use tool::{Ended, Tool};
 pub use value::Value;
 
 /// How long anything may take before a test gives up.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(25);
 
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {

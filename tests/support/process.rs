@@ -69,7 +69,38 @@ impl Process {
 
     #[track_caller]
     pub fn start_in(dir: impl AsRef<Path>, program: &str, settings: &str) -> Self {
-        let mut process = Self::spawn(dir, program, settings);
+        Self::spawn(dir, program, settings).once_it_answers()
+    }
+
+    /// Keysweep, with a configuration file.
+    #[track_caller]
+    pub fn start_from(dir: impl AsRef<Path>, file: &str, settings: &str) -> Self {
+        Self::launch(
+            Command::new(Self::KEYSWEEP).current_dir(dir).arg(file),
+            &format!("--metrics-port 0 {settings}"),
+        )
+        .once_it_answers()
+    }
+
+    /// Keysweep, under limits that `ulimit` sets with these options.
+    #[track_caller]
+    pub fn start_capped(limits: &str, settings: &str) -> Self {
+        let (mut shell, dir) = (Command::new("bash"), TempDir::new().unwrap());
+        shell.current_dir(&dir).args([
+            "-c",
+            &format!("ulimit {limits} && exec \"$@\""),
+            "-",
+            Self::KEYSWEEP,
+        ]);
+        let mut process =
+            Self::launch(&mut shell, &format!("--metrics-port 0 --save '' {settings}"));
+        process.own_dir = Some(dir);
+        process.once_it_answers()
+    }
+
+    #[track_caller]
+    fn once_it_answers(self) -> Self {
+        let mut process = self;
         wait_until("the server answers", || {
             assert!(process.child.try_wait().unwrap().is_none(), "it exited:\n{}", process.log());
             let reply = Client::connect(process.port).and_then(|mut it| it.try_call("PING"));
@@ -79,16 +110,17 @@ impl Process {
     }
 
     pub fn spawn(dir: impl AsRef<Path>, program: &str, settings: &str) -> Self {
+        let has_no_page = program == Self::KEYSWEEP && !settings.contains("--metrics-port");
+        let more = if has_no_page { "--metrics-port 0" } else { "" };
+        Self::launch(Command::new(program).current_dir(dir), &format!("{more} {settings}"))
+    }
+
+    fn launch(command: &mut Command, settings: &str) -> Self {
         let (port, log) = (free_port(), NamedTempFile::new().unwrap());
         let output = || File::options().append(true).open(&log).unwrap();
-        let mut command = Command::new(program);
-        command.current_dir(dir).args(["--bind", "127.0.0.1", "--port", &port.to_string()]);
-        if program == Self::KEYSWEEP && !settings.contains("--metrics-port") {
-            command.args(["--metrics-port", "0"]);
-        }
-        command.args(words(settings));
+        command.args(["--bind", "127.0.0.1", "--port", &port.to_string()]).args(words(settings));
         let child = command.stdout(output()).stderr(output()).spawn();
-        let child = child.unwrap_or_else(|error| panic!("cannot run {program}: {error}"));
+        let child = child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         Self { port, child, log, own_dir: None }
     }
 

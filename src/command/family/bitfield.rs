@@ -11,7 +11,7 @@ use crate::{
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     in_category(Categories::BITMAP, [
-        Command::write("bitfield", -2, bitfield).with(GROWS).key(1, READ_UPDATE).event(Events::STRING, "setbit")
+        Command::write("bitfield", -2, bitfield).with(GROWS).key(1, READ_UPDATE).usage_of(usage).event(Events::STRING, "setbit")
             .about(
                 "<key> [GET <type> <offset> | SET <type> <offset> <value> | INCRBY <type> <offset> <amount> | OVERFLOW <WRAP|SAT|FAIL>] ...",
                 "Read and change integers of any width inside a string.",
@@ -52,6 +52,12 @@ impl Step {
             if let Action::Set(_) = self.action { stored.and(Some(former)) } else { stored };
         (reply, stored.filter(|&stored| stored != former))
     }
+}
+
+/// A word that could be taken for a change counts as one.
+fn usage(args: Args<'_>) -> Usage {
+    let changes = args.skip(2).iter().any(|arg| matches!(&*Keyword::new(arg), b"SET" | b"INCRBY"));
+    if changes { READ_UPDATE } else { READ }
 }
 
 fn parse_steps(args: Args<'_>, max_bytes: usize) -> Result<SmallVec<[Step; 4]>> {

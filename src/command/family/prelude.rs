@@ -7,7 +7,7 @@ pub use crate::{
         blocking::Block,
         context::{Context, Nesting},
         error::{Error, Result, echo},
-        key_spec::{Search, usage::*},
+        key_spec::{Search, Usage, usage::*},
         options::{Keyword, Options},
         row::{Categories, Command, Flags, Scope, flags::*, in_category},
     },

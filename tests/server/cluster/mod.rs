@@ -3,9 +3,11 @@
 mod cli;
 mod failover;
 mod membership;
+mod pubsub;
 mod routing;
 mod scan;
 mod scripts;
+mod security;
 mod tools;
 
 use std::time::Duration;

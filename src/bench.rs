@@ -1,0 +1,107 @@
+//! Pieces of work for `benches/internals.rs`. Each function prepares one, and returns it.
+
+use std::{hint::black_box, sync::Arc, thread};
+
+use crate::{
+    clock::SystemClock,
+    command::{Acl, Client, Engine},
+    config::Config,
+    cursor::Cursor,
+    dict::{Dict, Payload},
+    glob::Glob,
+    keyspace::{Conditions, Keyspace, Layout},
+    position::Seed,
+    resp::{OwnedArgs, Reply},
+    scan::{Detail, Filter, KeyQuery, Scan},
+};
+
+const VALUE: &[u8] = b"0123456789abcdef";
+
+/// In no order.
+fn names(count: usize) -> Vec<Vec<u8>> {
+    let mut ids: Vec<usize> = (0..count).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut ids);
+    ids.iter().map(|id| format!("user_token_{id}").into_bytes()).collect()
+}
+
+fn seed() -> Seed {
+    Seed::from_phrase(b"bench")
+}
+
+fn keyspace(shards: usize, keys: usize) -> Keyspace {
+    let keyspace = Keyspace::new(Layout::new(shards, 1), seed(), Arc::new(SystemClock)).expect("a thread can start");
+    names(keys).iter().for_each(|name| keyspace.lock_all_blocking().entry(name).set_string(VALUE, None));
+    keyspace
+}
+
+/// Finds one of `count` keys. If `rewrites`, it also removes the key and inserts it again.
+pub fn dict(count: usize, rewrites: bool) -> impl FnMut() {
+    let keys: Vec<_> = names(count).into_iter().map(|name| (seed().hash(&name), name)).collect();
+    let insert = |dict: &mut Dict<Box<[u8]>>, (hash, name): &(u32, Vec<u8>)| {
+        if let Err(vacancy) = dict.find(*hash, name) {
+            dict.insert(vacancy, *hash, name, Payload { tag: 0, inline: [VALUE, &[]], handle: None });
+        }
+    };
+    let (mut dict, mut turn) = (Dict::default(), 0);
+    keys.iter().for_each(|key| insert(&mut dict, key));
+    move || {
+        turn = (turn + 1) % count;
+        if let (Ok(place), true) = (black_box(dict.find(keys[turn].0, &keys[turn].1)), rewrites) {
+            dict.remove(place);
+            insert(&mut dict, &keys[turn]);
+        }
+    }
+}
+
+/// Tests 1,000 names.
+pub fn glob(pattern: &str) -> impl FnMut() -> usize {
+    let (glob, names) = (Glob::new(pattern.as_bytes()), names(1000));
+    move || names.iter().filter(|name| glob.matches(name)).count()
+}
+
+/// One call of a scan of 1M keys, which examines 1,000.
+pub fn scan_step(pattern: &str) -> impl FnMut() {
+    let (keyspace, mut cursor) = (keyspace(1, 1_000_000), Cursor::ZERO);
+    move || {
+        let mut access = keyspace.lock_all_blocking();
+        let query = KeyQuery { cursor, filter: Filter::matching(pattern.as_bytes()), count: 1000, detail: Detail::Name };
+        let mut scan = Scan::of_keys(&access, query);
+        scan.time_is_up();
+        while scan.next_shard().is_some() && scan.run_slice(&mut access).is_ok() {}
+        cursor = scan.finish().cursor;
+    }
+}
+
+/// Threads share 200,000 GETs and SETs of 1M keys in two shards, with no socket. Either each thread
+/// `keeps_to_a_shard`, or all use both.
+pub fn commands(threads: usize, keeps_to_a_shard: bool) -> impl FnMut() {
+    let config = Config::default();
+    let acl = Acl::new(&config).expect("there are no users");
+    let engine = Engine::new(config, acl, keyspace(2, 1_000_000)).expect("it is no cluster node");
+    engine.keyspace.conditions.set(Conditions::LOADING, false);
+    let mut names = names(1_000_000)[..200_000].to_vec();
+    if keeps_to_a_shard {
+        names.sort_by_key(|name| engine.keyspace.layout().shard_of_key(name).get());
+    }
+    let request = |(index, name): (usize, &Vec<u8>)| [&[&b"GET"[..], name][..], &[b"SET", name, VALUE]][index % 2].iter().collect();
+    let requests: Vec<OwnedArgs> = names.iter().enumerate().map(request).collect();
+    move || {
+        thread::scope(|scope| {
+            for (index, share) in requests.chunks(requests.len() / threads).enumerate() {
+                let engine = &engine;
+                scope.spawn(move || run_all(engine, index, share));
+            }
+        });
+    }
+}
+
+fn run_all(engine: &Engine, event_loop: usize, requests: &[OwnedArgs]) {
+    let (mut client, mut reply) = (Client::nobody(engine, engine.stats.of_loop(event_loop)), Reply::default());
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
+    runtime.expect("it needs nothing").block_on(async {
+        for request in requests {
+            engine.execute(&mut client, request.as_args(), &mut reply).await;
+            reply.truncate(0);
+        }
+    });
+}
