@@ -20,7 +20,8 @@ fn measure<R, W: FnMut() -> R>(criterion: &mut Criterion, name: &str, prepare: i
 
 fn main() {
     let second = Duration::from_secs(1);
-    let criterion = Criterion::default().sample_size(10).warm_up_time(second).measurement_time(2 * second);
+    let criterion =
+        Criterion::default().sample_size(10).warm_up_time(second).measurement_time(2 * second);
     let criterion = &mut criterion.configure_from_args();
     measure(criterion, "dict of 1M/find", || bench::dict(1_000_000, false));
     measure(criterion, "dict of 1M/remove and insert", || bench::dict(1_000_000, true));

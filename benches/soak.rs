@@ -26,9 +26,27 @@ const MAX_RISE: f64 = 1.1;
 
 /// `#` is an id, and `@` a value.
 const REQUESTS: [&str; 21] = [
-    "GET s#", "GET s#", "MGET s# s# s#", "SET s# @", "SET s# @ PX 2000", "MSET s# @ s# @", "INCR n#", "UNLINK s# h#", "HSET h# f# @",
-    "HGETALL h#", "RPUSH l# @ @", "LMOVE l# l# LEFT RIGHT", "BLPOP l# l# 0.001", "SADD e# # #", "SPOP e#", "ZADD z# # m#",
-    "PEXPIRE z# 5000", "XADD x# MAXLEN 5 * f @", "PFADD p# #", "PUBLISH c# @", "EVAL return(redis.call('incr',KEYS[1])) 1 n#",
+    "GET s#",
+    "GET s#",
+    "MGET s# s# s#",
+    "SET s# @",
+    "SET s# @ PX 2000",
+    "MSET s# @ s# @",
+    "INCR n#",
+    "UNLINK s# h#",
+    "HSET h# f# @",
+    "HGETALL h#",
+    "RPUSH l# @ @",
+    "LMOVE l# l# LEFT RIGHT",
+    "BLPOP l# l# 0.001",
+    "SADD e# # #",
+    "SPOP e#",
+    "ZADD z# # m#",
+    "PEXPIRE z# 5000",
+    "XADD x# MAXLEN 5 * f @",
+    "PFADD p# #",
+    "PUBLISH c# @",
+    "EVAL return(redis.call('incr',KEYS[1])) 1 n#",
 ];
 
 fn request(rng: &mut Rng) -> Vec<u8> {
@@ -46,20 +64,30 @@ fn round(clients: &mut [Client], cursors: &mut [u64], rng: &mut Rng) -> usize {
     for some in others.chunks_mut(500) {
         let mut send = |client: &mut Client| {
             let is_transaction = rng.u8(..20) == 0;
-            let parts = if is_transaction { vec!["MULTI\r\n".into(), request(rng), request(rng), "EXEC\r\n".into()] } else { vec![request(rng)] };
+            let parts = if is_transaction {
+                vec!["MULTI\r\n".into(), request(rng), request(rng), "EXEC\r\n".into()]
+            } else {
+                vec![request(rng)]
+            };
             client.send(parts.concat());
             parts.len()
         };
         let counts: Vec<usize> = some.iter_mut().map(&mut send).collect();
         for (client, count) in some.iter_mut().zip(counts) {
             for reply in (0..count).map(|_| client.receive()) {
-                let parts = if let Value::Array(parts) = &reply { &parts[..] } else { std::slice::from_ref(&reply) };
+                let parts = if let Value::Array(parts) = &reply {
+                    &parts[..]
+                } else {
+                    std::slice::from_ref(&reply)
+                };
                 assert!(!parts.iter().any(|part| matches!(part, Value::Error(_))), "{reply}");
             }
         }
     }
     for (index, (client, cursor)) in scanners.iter_mut().zip(cursors).enumerate() {
-        *cursor = client.page("SCAN", *cursor, ["COUNT 100", "MATCH h77*", "TYPE zset MINLEN 2"][index % 3]).0;
+        *cursor = client
+            .page("SCAN", *cursor, ["COUNT 100", "MATCH h77*", "TYPE zset MINLEN 2"][index % 3])
+            .0;
     }
     clients.len()
 }
@@ -68,9 +96,14 @@ fn main() {
     let minutes = std::env::args().find_map(|arg| arg.parse().ok()).unwrap_or(20.0);
     let length = Duration::from_secs_f64(60.0 * minutes);
     let common = "--enable-debug-command local --prefix-index yes --repl-backlog-size 4mb";
-    let settings = format!("{common} --maxmemory 48mb --maxmemory-policy allkeys-lru --save 20 1 --appendonly yes");
+    let settings = format!(
+        "{common} --maxmemory 48mb --maxmemory-policy allkeys-lru --save 20 1 --appendonly yes"
+    );
     let primary = Process::start(Process::KEYSWEEP, &settings);
-    let replica = Process::start(Process::KEYSWEEP, &format!("{common} --save '' --replicaof 127.0.0.1 {}", primary.port));
+    let replica = Process::start(
+        Process::KEYSWEEP,
+        &format!("{common} --save '' --replicaof 127.0.0.1 {}", primary.port),
+    );
     let (mut control, mut follower) = (primary.client(), replica.client());
     let mut clients: Vec<Client> = (0..CONNECTIONS).map(|_| primary.client()).collect();
 
@@ -95,12 +128,26 @@ fn main() {
     support::wait_until("every deadline has passed", || control.info("db0").contains("expires=0,"));
     follower.catch_up_with(&mut control);
     println!("{requests} requests in {minutes} minutes. Peak resident MB by quarter: {peaks:?}");
-    for field in ["evicted_keys", "expired_keys", "rdb_saves", "aof_rewrites", "sync_full", "sync_partial_ok", "db0"] {
+    for field in [
+        "evicted_keys",
+        "expired_keys",
+        "rdb_saves",
+        "aof_rewrites",
+        "sync_full",
+        "sync_partial_ok",
+        "db0",
+    ] {
         println!("{field}: {}", control.info(field));
     }
     assert_eq!(follower.call("DEBUG DIGEST"), control.call("DEBUG DIGEST"));
-    assert_eq!([control.info("total_error_replies"), control.info("rdb_last_bgsave_status")], ["0", "ok"]);
+    assert_eq!(
+        [control.info("total_error_replies"), control.info("rdb_last_bgsave_status")],
+        ["0", "ok"]
+    );
     for [first, second, third, fourth] in peaks {
-        assert!(third.max(fourth) as f64 <= MAX_RISE * first.max(second) as f64, "memory is rising");
+        assert!(
+            third.max(fourth) as f64 <= MAX_RISE * first.max(second) as f64,
+            "memory is rising"
+        );
     }
 }

@@ -19,6 +19,7 @@ x-node: &node
     - --protected-mode=no
     - --appendonly=yes
     - --cluster-enabled=yes
+    - --cluster-secret=${CLUSTER_SECRET:-}
     - --cluster-announce-ip=127.0.0.1
     - --cluster-node-timeout=${NODE_TIMEOUT:-5000}
 

@@ -29,8 +29,11 @@ fn seed() -> Seed {
 }
 
 fn keyspace(shards: usize, keys: usize) -> Keyspace {
-    let keyspace = Keyspace::new(Layout::new(shards, 1), seed(), Arc::new(SystemClock)).expect("a thread can start");
-    names(keys).iter().for_each(|name| keyspace.lock_all_blocking().entry(name).set_string(VALUE, None));
+    let keyspace = Keyspace::new(Layout::new(shards, 1), seed(), Arc::new(SystemClock))
+        .expect("a thread can start");
+    names(keys)
+        .iter()
+        .for_each(|name| keyspace.lock_all_blocking().entry(name).set_string(VALUE, None));
     keyspace
 }
 
@@ -39,7 +42,12 @@ pub fn dict(count: usize, rewrites: bool) -> impl FnMut() {
     let keys: Vec<_> = names(count).into_iter().map(|name| (seed().hash(&name), name)).collect();
     let insert = |dict: &mut Dict<Box<[u8]>>, (hash, name): &(u32, Vec<u8>)| {
         if let Err(vacancy) = dict.find(*hash, name) {
-            dict.insert(vacancy, *hash, name, Payload { tag: 0, inline: [VALUE, &[]], handle: None });
+            dict.insert(
+                vacancy,
+                *hash,
+                name,
+                Payload { tag: 0, inline: [VALUE, &[]], handle: None },
+            );
         }
     };
     let (mut dict, mut turn) = (Dict::default(), 0);
@@ -64,7 +72,12 @@ pub fn scan_step(pattern: &str) -> impl FnMut() {
     let (keyspace, mut cursor) = (keyspace(1, 1_000_000), Cursor::ZERO);
     move || {
         let mut access = keyspace.lock_all_blocking();
-        let query = KeyQuery { cursor, filter: Filter::matching(pattern.as_bytes()), count: 1000, detail: Detail::Name };
+        let query = KeyQuery {
+            cursor,
+            filter: Filter::matching(pattern.as_bytes()),
+            count: 1000,
+            detail: Detail::Name,
+        };
         let mut scan = Scan::of_keys(&access, query);
         scan.time_is_up();
         while scan.next_shard().is_some() && scan.run_slice(&mut access).is_ok() {}
@@ -83,7 +96,9 @@ pub fn commands(threads: usize, keeps_to_a_shard: bool) -> impl FnMut() {
     if keeps_to_a_shard {
         names.sort_by_key(|name| engine.keyspace.layout().shard_of_key(name).get());
     }
-    let request = |(index, name): (usize, &Vec<u8>)| [&[&b"GET"[..], name][..], &[b"SET", name, VALUE]][index % 2].iter().collect();
+    let request = |(index, name): (usize, &Vec<u8>)| {
+        [&[&b"GET"[..], name][..], &[b"SET", name, VALUE]][index % 2].iter().collect()
+    };
     let requests: Vec<OwnedArgs> = names.iter().enumerate().map(request).collect();
     move || {
         thread::scope(|scope| {
@@ -96,7 +111,8 @@ pub fn commands(threads: usize, keeps_to_a_shard: bool) -> impl FnMut() {
 }
 
 fn run_all(engine: &Engine, event_loop: usize, requests: &[OwnedArgs]) {
-    let (mut client, mut reply) = (Client::nobody(engine, engine.stats.of_loop(event_loop)), Reply::default());
+    let (mut client, mut reply) =
+        (Client::nobody(engine, engine.stats.of_loop(event_loop)), Reply::default());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
     runtime.expect("it needs nothing").block_on(async {
         for request in requests {

@@ -14,7 +14,10 @@ const MB: f64 = (1 << 20) as f64;
 pub fn idle(program: &str) -> Figures {
     let server = start(program, "");
     let [wall, cpu] = cost(&server, || thread::sleep(Duration::from_secs(2)));
-    figures([("Empty: resident MB", resident(&server) / MB), ("Idle: % of a core", 100.0 * cpu / wall)])
+    figures([
+        ("Empty: resident MB", resident(&server) / MB),
+        ("Idle: % of a core", 100.0 * cpu / wall),
+    ])
 }
 
 pub fn ten_million(program: &str) -> Figures {
@@ -22,10 +25,20 @@ pub fn ten_million(program: &str) -> Figures {
         let mut client = server.client();
         let [small, large] = [(0, MILLION), (MILLION, 10 * MILLION)].map(|(present, keys)| {
             fill(&mut client, token_names(keys).skip(present));
-            let scan = cost(&server, || _ = client.walk("SCAN", "MATCH nothing* COUNT 1000"))[1] / keys as f64;
-            [scan, per_request(&server, MILLION, 32, get(keys))[1], per_request(&server, MILLION, 32, set(keys, VALUE))[1]]
+            let scan = cost(&server, || _ = client.walk("SCAN", "MATCH nothing* COUNT 1000"))[1]
+                / keys as f64;
+            [
+                scan,
+                per_request(&server, MILLION, 32, get(keys))[1],
+                per_request(&server, MILLION, 32, set(keys, VALUE))[1],
+            ]
         });
-        let row = |(index, name)| (format!("{name}: CPU for each of 10M keys over that at 1M"), large[index] / small[index]);
+        let row = |(index, name)| {
+            (
+                format!("{name}: CPU for each of 10M keys over that at 1M"),
+                large[index] / small[index],
+            )
+        };
         ["Scan", "GET", "SET"].into_iter().enumerate().map(|it: (usize, &str)| row(it)).collect()
     })
 }
@@ -37,15 +50,24 @@ pub fn prefix_index(program: &str) -> Figures {
         pinned(program, settings, |server| {
             let (mut client, empty, mut inserting) = (server.client(), resident(&server), 0.0);
             // Multiplying by a prime puts the names in no order.
-            let scattered = |(first, end): (usize, usize)| (0..end - first).map(move |id| format!("user_token_{}", first + id * 1_000_003 % (end - first)));
-            let [small, large] = [((0, 100_000), 9999), ((100_000, 10 * MILLION), 999_999)].map(|(ids, prefix)| {
-                inserting += cost(&server, || fill(&mut client, scattered(ids)))[1];
-                let scan = |_| timed(|| client.walk("SCAN", &format!("MATCH user_token_{prefix}* COUNT 1000")));
-                let mut scans: Vec<_> = (0..if settings.is_empty() { 1 } else { 101 }).map(scan).collect();
-                scans.sort_by(|left, right| left.1.total_cmp(&right.1));
-                assert_eq!(scans[0].0.concat().len(), 11);
-                (scans[0].0.len() as f64, scans[scans.len() / 2].1)
-            });
+            let scattered = |(first, end): (usize, usize)| {
+                (0..end - first)
+                    .map(move |id| format!("user_token_{}", first + id * 1_000_003 % (end - first)))
+            };
+            let [small, large] =
+                [((0, 100_000), 9999), ((100_000, 10 * MILLION), 999_999)].map(|(ids, prefix)| {
+                    inserting += cost(&server, || fill(&mut client, scattered(ids)))[1];
+                    let scan = |_| {
+                        timed(|| {
+                            client.walk("SCAN", &format!("MATCH user_token_{prefix}* COUNT 1000"))
+                        })
+                    };
+                    let mut scans: Vec<_> =
+                        (0..if settings.is_empty() { 1 } else { 101 }).map(scan).collect();
+                    scans.sort_by(|left, right| left.1.total_cmp(&right.1));
+                    assert_eq!(scans[0].0.concat().len(), 11);
+                    (scans[0].0.len() as f64, scans[scans.len() / 2].1)
+                });
             [small.1, large.1, large.0, (resident(&server) - empty) / 1e7, inserting / 10.0]
         })
     };

@@ -10,7 +10,12 @@ const CONNECTIONS: usize = 50;
 
 /// Sends some `count` requests, whose replies must all be as long as the first, `depth` at a time on
 /// each connection. Returns the nanoseconds for each: of waiting, and of the server's processor time.
-pub fn per_request(server: &Process, count: usize, depth: usize, request: impl Fn(&mut Rng) -> Vec<Vec<u8>>) -> [f64; 2] {
+pub fn per_request(
+    server: &Process,
+    count: usize,
+    depth: usize,
+    request: impl Fn(&mut Rng) -> Vec<Vec<u8>>,
+) -> [f64; 2] {
     let (mut clients, mut rng) = ([(); CONNECTIONS].map(|()| server.client()), Rng::with_seed(1));
     let mut batch = |_| {
         let mut bytes = Vec::new();

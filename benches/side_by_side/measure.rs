@@ -43,15 +43,24 @@ pub fn token_names(count: usize) -> impl Iterator<Item = String> {
 }
 
 pub fn fill(client: &mut Client, names: impl IntoIterator<Item = String>) {
-    in_bulk(client, names.into_iter().map(|name| [&b"SET"[..], name.as_bytes(), VALUE].map(Vec::from)), "+OK\r\n");
+    in_bulk(
+        client,
+        names.into_iter().map(|name| [&b"SET"[..], name.as_bytes(), VALUE].map(Vec::from)),
+        "+OK\r\n",
+    );
 }
 
 /// Pipelines requests that all get `reply`.
-pub fn in_bulk<const N: usize>(client: &mut Client, requests: impl Iterator<Item = [Vec<u8>; N]>, reply: &str) {
+pub fn in_bulk<const N: usize>(
+    client: &mut Client,
+    requests: impl Iterator<Item = [Vec<u8>; N]>,
+    reply: &str,
+) {
     let (mut requests, mut batch) = (requests.peekable(), Vec::new());
     while requests.peek().is_some() {
         batch.clear();
-        let count = requests.by_ref().take(500).map(|args| append_request(&mut batch, &args)).count();
+        let count =
+            requests.by_ref().take(500).map(|args| append_request(&mut batch, &args)).count();
         client.send(&batch);
         let mut replies = vec![0; count * reply.len()];
         client.socket().read_exact(&mut replies).unwrap();
@@ -60,7 +69,9 @@ pub fn in_bulk<const N: usize>(client: &mut Client, requests: impl Iterator<Item
 }
 
 pub fn append_request(bytes: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
-    let mut line = |parts: [&[u8]; 2]| parts.iter().chain([&&b"\r\n"[..]]).for_each(|part| bytes.extend_from_slice(part));
+    let mut line = |parts: [&[u8]; 2]| {
+        parts.iter().chain([&&b"\r\n"[..]]).for_each(|part| bytes.extend_from_slice(part))
+    };
     line([b"*", itoa::Buffer::new().format(args.len()).as_bytes()]);
     for arg in args.iter().map(AsRef::as_ref) {
         line([b"$", itoa::Buffer::new().format(arg.len()).as_bytes()]);
@@ -114,9 +125,19 @@ pub fn resident(server: &Process) -> f64 {
 /// The time that its threads have spent on a processor, in milliseconds.
 pub fn cpu(server: &Process) -> f64 {
     let nanos = |thread: fs::DirEntry| {
-        fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()
+        fs::read_to_string(thread.path().join("schedstat"))
+            .ok()?
+            .split(' ')
+            .next()?
+            .parse::<f64>()
+            .ok()
     };
-    fs::read_dir(format!("/proc/{}/task", server.id())).unwrap().flatten().filter_map(nanos).sum::<f64>() / 1e6
+    fs::read_dir(format!("/proc/{}/task", server.id()))
+        .unwrap()
+        .flatten()
+        .filter_map(nanos)
+        .sum::<f64>()
+        / 1e6
 }
 
 /// The milliseconds that `work` takes, and those of the server's processor time.

@@ -8,9 +8,25 @@ use crate::{Figures, measure::*, support::run};
 /// In its own order. It fills the list before each LRANGE, and that counts in those rows. The number
 /// divides the count of requests.
 const DEFAULT_SET: [(&str, usize); 19] = [
-    ("ping_inline", 1), ("ping_mbulk", 1), ("set", 1), ("get", 1), ("incr", 1), ("lpush", 1), ("rpush", 1), ("lpop", 1), ("rpop", 1),
-    ("sadd", 1), ("hset", 1), ("spop", 1), ("zadd", 1), ("zpopmin", 1), ("lrange_100", 10), ("lrange_300", 20), ("lrange_500", 40),
-    ("lrange_600", 40), ("mset", 2),
+    ("ping_inline", 1),
+    ("ping_mbulk", 1),
+    ("set", 1),
+    ("get", 1),
+    ("incr", 1),
+    ("lpush", 1),
+    ("rpush", 1),
+    ("lpop", 1),
+    ("rpop", 1),
+    ("sadd", 1),
+    ("hset", 1),
+    ("spop", 1),
+    ("zadd", 1),
+    ("zpopmin", 1),
+    ("lrange_100", 10),
+    ("lrange_300", 20),
+    ("lrange_500", 40),
+    ("lrange_600", 40),
+    ("mset", 2),
 ];
 
 pub fn redis_benchmark(program: &str) -> Figures {
@@ -19,9 +35,15 @@ pub fn redis_benchmark(program: &str) -> Figures {
         for (depth, requests) in [(1, 24_000), (32, 192_000)] {
             for (test, divisor) in DEFAULT_SET {
                 let count = requests / divisor;
-                let options = format!("-p {} -t {test} -n {count} -P {depth} -r 100000 -q", server.port);
-                let [_, cpu] = cost(&server, || _ = run(Command::new("redis-benchmark").args(options.split(' ')), b""));
-                figures.push((format!("{}, pipeline {depth}: CPU ns", test.to_uppercase()), cpu * 1e6 / count as f64));
+                let options =
+                    format!("-p {} -t {test} -n {count} -P {depth} -r 100000 -q", server.port);
+                let [_, cpu] = cost(&server, || {
+                    _ = run(Command::new("redis-benchmark").args(options.split(' ')), b"")
+                });
+                figures.push((
+                    format!("{}, pipeline {depth}: CPU ns", test.to_uppercase()),
+                    cpu * 1e6 / count as f64,
+                ));
             }
         }
         figures
@@ -41,7 +63,10 @@ pub fn memtier(program: &str) -> Figures {
             );
             let work = || _ = run(Command::new(PROGRAM).args(options.split(' ')), b"");
             let cpu = if is_installed { cost(&server, work)[1] } else { f64::NAN };
-            (format!("memtier, 1 SET to 10 GETs, pipeline {depth}: CPU ns"), cpu * 1e6 / (50 * each) as f64)
+            (
+                format!("memtier, 1 SET to 10 GETs, pipeline {depth}: CPU ns"),
+                cpu * 1e6 / (50 * each) as f64,
+            )
         };
         [(1, 2000), (32, 16_000)].map(row).into()
     })

@@ -13,7 +13,7 @@ use crate::{
     clients::{Activity, Presence},
     config::{BufferLimit, Config},
     journal::{Effects, Receipt},
-    keyspace::{DbIndex, ShardSet, Watch},
+    keyspace::{DbIndex, Located, ShardSet, Watch},
     net::Endpoint,
     replication::Handshake,
     resp::{Limits, OwnedArgs, Reply},
@@ -26,7 +26,7 @@ const NOBODY: u64 = 0;
 /// It must be given to [`Engine::release`] before it is dropped.
 pub struct Client {
     pub presence: Arc<Presence>,
-    pub(super) db: DbIndex,
+    pub db: DbIndex,
     pub(super) user: Arc<User>,
     is_logged_in: bool,
     /// It has not logged in, and the default user asks for that.
@@ -38,6 +38,8 @@ pub struct Client {
     config_version: u64,
     pub stats: Arc<LoopStats>,
     pub pace: Pace,
+    /// The first argument of the request that is running, if it has been hashed already.
+    pub located: Option<Located>,
     /// Of the unit that is running.
     pub(super) effects: Effects,
     /// Eviction did not make enough room for the running command.
@@ -101,6 +103,7 @@ impl Client {
             config_version,
             stats,
             pace: Pace::new(),
+            located: None,
             effects: Effects::default(),
             is_out_of_memory: false,
             receipt: Receipt::default(),
@@ -289,6 +292,18 @@ impl Pace {
     #[inline]
     pub fn is_turn_over(&self) -> bool {
         self.busy >= Self::TURN
+    }
+
+    /// The same for a scan, which has nothing to send until it ends, and so loses little by yielding.
+    #[inline]
+    pub fn is_short_turn_over(&self) -> bool {
+        self.busy >= Self::TURN / 4
+    }
+
+    /// The others have had their turn while this client waited.
+    #[inline]
+    pub fn rest(&mut self) {
+        self.busy = Duration::ZERO;
     }
 
     pub async fn yield_turn(&mut self) {

@@ -8,6 +8,7 @@ use super::{
     client::Replies,
     context::{Context, Nesting},
     error::{Error, Result},
+    key_spec::{Extent, KeySpec},
     paging::Paging,
     route,
     row::{Command, Flags, Handler, Scope},
@@ -102,8 +103,17 @@ impl Engine {
         loop {
             let call = Call { command, started: client.pace.mark(), reply_len };
             let turn = {
-                let db = self.keyspace.lock_unless_busy(shards).await.ok_or(Error::Busy)?;
-                self.take_turn((command, needs), client, args, reply, db)?
+                let quick = self
+                    .keyspace
+                    .lock_at_once(shards)
+                    .map(|db| self.take_turn((command, needs), client, args, reply, db));
+                match quick {
+                    Some(turn) => turn?,
+                    None => {
+                        let db = self.keyspace.lock_unless_busy(shards).await.ok_or(Error::Busy)?;
+                        self.take_turn((command, needs), client, args, reply, db)?
+                    }
+                }
             };
             match turn {
                 Turn::Behind => Box::pin(self.serve_all_ready_keys(&client.stats)).await,
@@ -135,7 +145,7 @@ impl Engine {
         client: &'a mut Client,
         args: Args<'_>,
         reply: &'a mut Reply,
-        db: Access<'a>,
+        mut db: Access<'a>,
     ) -> Result<Turn> {
         if db.has_ready_keys() {
             return Ok(Turn::Behind);
@@ -143,6 +153,7 @@ impl Engine {
         if !self.may_run((command, needs), client, args, &db)? {
             return Ok(Turn::Held);
         }
+        db.located = client.located;
         let mut context = Context::new(self, command, client, reply, db);
         let started = context.start(args);
         context.end_unit();
@@ -321,6 +332,12 @@ pub(super) fn shards_needed(
 ) -> ShardSet {
     match command.scope {
         Scope::AllIf(roams) if roams(args) => layout.all_shards(),
+        Scope::Keys
+            if let [KeySpec { first: 1, extent: Extent::One, .. }] = command.key_specs[..]
+                && let Some(slot) = client.located.as_ref().and_then(|it| it.slot_of(&args[1])) =>
+        {
+            layout.shard_of(slot).into()
+        }
         Scope::Keys | Scope::AllIf(_) => {
             let keys = command.key_specs.iter().flat_map(|spec| spec.keys(args));
             keys.map(|key| layout.shard_of_key(key)).collect()

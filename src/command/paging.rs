@@ -125,7 +125,7 @@ async fn run_slices(
     client: &mut Client,
 ) -> Result<Finished> {
     while let Some(shard) = scan.next_shard() {
-        if client.pace.is_turn_over() {
+        if client.pace.is_short_turn_over() {
             client.pace.yield_turn().await;
         }
         note_time(&mut scan, client.pace.mark(), deadline);

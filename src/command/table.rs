@@ -16,6 +16,8 @@ pub static TABLE: LazyLock<Table> = LazyLock::new(|| Table::new(family::all()));
 
 pub struct Table {
     commands: Vec<Command>,
+    /// By [`packed`] name.
+    by_short_name: HashMap<u64, usize, FixedState>,
     /// By name in upper case.
     by_name: HashMap<Box<[u8]>, usize, FixedState>,
 }
@@ -30,7 +32,9 @@ impl Table {
         }
         let names =
             commands.iter().map(|command| command.name.to_ascii_uppercase().into_bytes().into());
-        Self { by_name: names.zip(0..).collect(), commands }
+        let short =
+            commands.iter().zip(0..).filter_map(|(it, at)| Some((packed(it.name.as_bytes())?, at)));
+        Self { by_short_name: short.collect(), by_name: names.zip(0..).collect(), commands }
     }
 
     /// Without the subcommands.
@@ -47,7 +51,11 @@ impl Table {
 
     #[inline]
     pub(super) fn named(&self, name: &[u8]) -> Option<&Command> {
-        self.by_name.get(&*Keyword::new(name)).map(|&at| &self.commands[at])
+        let at = match packed(name) {
+            Some(packed) => self.by_short_name.get(&packed),
+            None => self.by_name.get(&*Keyword::new(name)),
+        };
+        at.map(|&at| &self.commands[at])
     }
 
     /// A subcommand is `parent|child`.
@@ -69,6 +77,14 @@ impl Table {
             }),
         }
     }
+}
+
+/// A name of up to seven bytes, in any case, as one number.
+#[inline]
+fn packed(name: &[u8]) -> Option<u64> {
+    (name.len() < 8).then(|| {
+        name.iter().fold(1, |packed, byte| packed << 8 | u64::from(byte.to_ascii_uppercase()))
+    })
 }
 
 #[cold]

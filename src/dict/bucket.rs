@@ -114,6 +114,25 @@ impl<T> Bucket<T> {
         prefetch(&self.bytes);
     }
 
+    #[inline]
+    pub fn prefetch_heads(&self) {
+        const USUAL_BYTES: usize = COUNT_BYTES + 16 * HEAD_BYTES;
+        prefetch(&self.bytes[..self.bytes.len().min(USUAL_BYTES)]);
+    }
+
+    /// That of the entry with this hash, or all that an insertion would move.
+    #[inline]
+    pub fn prefetch_record(&self, hash: u32) {
+        let (offset, (heads, records)) = (self.seek(hash), self.parts());
+        match heads.get(offset.head).map(|&head| Head(head)).filter(|head| head.hash() == hash) {
+            Some(head) => {
+                prefetch(&records[offset.record..][..head.record_len()]);
+                prefetch(&self.spills[offset.spill..][..head.spill_count()]);
+            }
+            None => prefetch(records),
+        }
+    }
+
     /// The offset of the first entry whose hash is at least `hash`.
     #[inline]
     pub fn seek(&self, hash: u32) -> Offset {
@@ -330,20 +349,48 @@ pub struct Entries<'a, T> {
     spills: std::slice::Iter<'a, Spill<T>>,
 }
 
+impl<T> Entries<'_, T> {
+    /// Passes over entries for as long as `passes` holds of their hashes and keys, and says how many.
+    /// It also stops at a key that is not inline.
+    #[inline(always)]
+    pub fn pass_while(&mut self, mut passes: impl FnMut(u32, &[u8]) -> bool) -> usize {
+        let (heads, mut count, mut bytes, mut spills) = (self.heads.as_slice(), 0, 0, 0);
+        for head in heads.iter().map(|&head| Head(head)) {
+            if head.flags() & SPILLED_KEY != 0
+                || !passes(head.hash(), &self.records[bytes..][..head.key_len()])
+            {
+                break;
+            }
+            (count, bytes, spills) =
+                (count + 1, bytes + head.record_len(), spills + head.spill_count());
+        }
+        self.heads = heads[count..].iter();
+        self.records = &self.records[bytes..];
+        self.spills = self.spills.as_slice()[spills..].iter();
+        count
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.heads.len() == 0
+    }
+}
+
 impl<'a, T> Iterator for Entries<'a, T> {
     type Item = Entry<'a, T>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let head = Head(*self.heads.next()?);
         let record;
         (record, self.records) = self.records.split_at(head.record_len());
         let (key, inline) = record.split_at(head.key_len());
         let mut entry = Entry { hash: head.hash(), key, tag: head.tag(), inline, handle: None };
-        for spill in self.spills.by_ref().take(head.spill_count()) {
-            match spill {
-                Spill::Key(key) => entry.key = key,
-                Spill::Handle(handle) => entry.handle = Some(handle),
+        if head.flags() != 0 {
+            for spill in self.spills.by_ref().take(head.spill_count()) {
+                match spill {
+                    Spill::Key(key) => entry.key = key,
+                    Spill::Handle(handle) => entry.handle = Some(handle),
+                }
             }
         }
         Some(entry)

@@ -25,10 +25,11 @@ mod prefetch;
 #[cfg(test)]
 mod tests;
 
-use std::ops::RangeInclusive;
+use std::{ops::RangeInclusive, slice};
 
 use bucket::{Bucket, Entries, Offset};
 use buckets::{Buckets, Change, Resize};
+use prefetch::prefetch;
 
 use crate::boxed::allocated;
 
@@ -75,6 +76,19 @@ pub struct Entry<'a, T> {
     pub tag: u8,
     pub inline: &'a [u8],
     pub handle: Option<&'a T>,
+}
+
+/// What to fetch into the cache for a lookup. Each needs the one before it.
+#[derive(Clone, Copy)]
+pub enum Stage {
+    Dict,
+    Bucket,
+    Heads,
+    Record,
+}
+
+impl Stage {
+    pub const ALL: [Self; 4] = [Self::Dict, Self::Bucket, Self::Heads, Self::Record];
 }
 
 /// Where an entry lies. It holds until the dict next changes.
@@ -190,6 +204,17 @@ impl<T: HeapSize> Dict<T> {
             if index < drawn.len() {
                 return Some(Place { bucket, offset: drawn.nth(index) });
             }
+        }
+    }
+
+    #[inline]
+    pub fn warm(&self, hash: u32, stage: Stage) {
+        let bucket = || self.buckets.get(self.buckets.index_of(hash));
+        match stage {
+            Stage::Dict => prefetch(slice::from_ref(self)),
+            Stage::Bucket => bucket().into_iter().for_each(|it| prefetch(slice::from_ref(it))),
+            Stage::Heads => bucket().into_iter().for_each(Bucket::prefetch_heads),
+            Stage::Record => bucket().into_iter().for_each(|it| it.prefetch_record(hash)),
         }
     }
 
@@ -316,18 +341,39 @@ pub struct Iter<'a, T> {
     entries: Option<Entries<'a, T>>,
 }
 
+impl<T> Iter<'_, T> {
+    /// A quicker way past entries that are of no interest: see [`Entries::pass_while`].
+    #[inline(always)]
+    pub fn pass_while(&mut self, mut passes: impl FnMut(u32, &[u8]) -> bool) -> usize {
+        let mut count = 0;
+        while let Some(entries) = &mut self.entries {
+            count += entries.pass_while(&mut passes);
+            if !entries.is_spent() {
+                break;
+            }
+            self.next_bucket();
+        }
+        count
+    }
+
+    #[inline(always)]
+    fn next_bucket(&mut self) {
+        self.index += 1;
+        self.buckets.get(self.index + PREFETCH_BUCKETS).inspect(|ahead| ahead.prefetch());
+        self.entries = self.buckets.get(self.index).map(|it| it.entries_from(Offset::START));
+    }
+}
+
 impl<'a, T> Iterator for Iter<'a, T> {
     type Item = Entry<'a, T>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             if let Some(entry) = self.entries.as_mut()?.next() {
                 return Some(entry);
             }
-            self.index += 1;
-            self.buckets.get(self.index + PREFETCH_BUCKETS).inspect(|ahead| ahead.prefetch());
-            self.entries = self.buckets.get(self.index).map(|it| it.entries_from(Offset::START));
+            self.next_bucket();
         }
     }
 }

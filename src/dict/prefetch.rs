@@ -9,8 +9,11 @@ const MAX_BYTES: usize = 1024;
 #[inline]
 pub fn prefetch<T>(items: &[T]) {
     let start = items.as_ptr().cast::<i8>();
-    for offset in (0..size_of_val(items).min(MAX_BYTES)).step_by(LINE_BYTES) {
-        prefetch_line(start.wrapping_add(offset));
+    let (mut line, end) =
+        (start.addr() & !(LINE_BYTES - 1), start.addr() + size_of_val(items).min(MAX_BYTES));
+    while line < end && !items.is_empty() {
+        prefetch_line(start.with_addr(line));
+        line += LINE_BYTES;
     }
 }
 

@@ -6,7 +6,7 @@ use crate::{
     command::{Acl, write_users},
     config::{Config, SETTINGS},
     glob::{Glob, reference},
-    resp::{Limits, Parser},
+    resp::{Batch, Limits, Parser},
 };
 
 /// The same requests come out, however the bytes are cut up.
@@ -25,7 +25,12 @@ pub fn requests(input: &[u8]) {
         }
         (found, None)
     };
-    assert_eq!(parse(usize::from(first % 16) + 1), parse(input.len().max(1)));
+    let (whole, mut batch) = (parse(input.len().max(1)), Batch::default());
+    assert_eq!(parse(usize::from(first % 16) + 1), whole);
+    batch.fill(input);
+    let batched: Vec<Vec<_>> =
+        batch.all(input).map(|args| args.iter().map(Vec::from).collect()).collect();
+    assert!(!limits.authenticated || whole.0.starts_with(&batched));
 }
 
 pub fn request_seeds() -> Vec<Vec<u8>> {

@@ -20,7 +20,10 @@ pub struct Glob {
     after_star: Option<AfterStar>,
     /// The bytes that every match starts with.
     prefix: Vec<u8>,
+    /// The prefix's last eight, and their place. Where names share a start, these differ soonest.
+    sieve: Option<(usize, [u8; 8])>,
     min_len: usize,
+    is_everything: bool,
 }
 
 struct AfterStar {
@@ -38,8 +41,16 @@ impl Glob {
             middle: rest.into_iter().map(Needle::new).collect(),
             tail: Run::new(tail),
         });
-        let prefix = head.iter().map_while(Token::literal).collect();
-        Self { head: Run::new(head), after_star, prefix, min_len }
+        let prefix: Vec<u8> = head.iter().map_while(Token::literal).collect();
+        let sieve = prefix.split_last_chunk().map(|(before, word)| (before.len(), *word));
+        Self {
+            head: Run::new(head),
+            after_star,
+            prefix,
+            sieve,
+            min_len,
+            is_everything: pattern == b"*",
+        }
     }
 
     pub fn prefix(&self) -> &[u8] {
@@ -51,11 +62,19 @@ impl Glob {
         (self.after_star.is_none() && self.prefix.len() == self.head.len()).then_some(&self.prefix)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn matches(&self, name: &[u8]) -> bool {
-        if name.len() < self.min_len {
-            return false;
-        }
+        let passes_sieve = |(at, word): (usize, [u8; 8])| {
+            name.get(at..).and_then(<[u8]>::first_chunk) == Some(&word)
+        };
+        self.is_everything
+            || (name.len() >= self.min_len
+                && self.sieve.is_none_or(passes_sieve)
+                && self.matches_in_full(name))
+    }
+
+    /// `name` is long enough.
+    fn matches_in_full(&self, name: &[u8]) -> bool {
         let (head, rest) = name.split_at(self.head.len());
         self.head.matches(head)
             && self.after_star.as_ref().map_or(rest.is_empty(), |after| after.matches(rest))
@@ -95,7 +114,11 @@ impl Run {
     #[inline]
     fn matches(&self, text: &[u8]) -> bool {
         match self {
-            Self::Literal(bytes) => bytes.is_empty() || bytes == text,
+            // A short comparison is over before a call of `memcmp` has begun.
+            Self::Literal(bytes) if bytes.len() <= 8 => {
+                bytes.iter().zip(text).all(|(left, right)| left == right)
+            }
+            Self::Literal(bytes) => bytes == text,
             Self::Tokens(tokens) => Token::all_match(tokens, text),
         }
     }

@@ -3,8 +3,8 @@
 use std::{cell::OnceCell, sync::atomic::Ordering};
 
 use super::{
-    Conditions, DbIndex, Event, Item, KeyEntry, Keyspace, Layout, Shard, ShardIndex, ShardReport,
-    ShardSet, TableReport, lock::Guards,
+    Conditions, DbIndex, Event, Item, KeyEntry, Keyspace, Layout, Located, Shard, ShardIndex,
+    ShardReport, ShardSet, TableReport, lock::Guards,
 };
 use crate::{
     clock::Timestamp,
@@ -39,6 +39,8 @@ pub struct Access<'a> {
     pub notes_use: bool,
     /// What a change to a key is announced as.
     pub event: &'static Event,
+    /// A key that need not be hashed again.
+    pub located: Option<Located>,
 }
 
 impl<'a> Access<'a> {
@@ -55,6 +57,7 @@ impl<'a> Access<'a> {
             expired: if is_passive { Expired::Hidden } else { Expired::Deleted },
             notes_use: false,
             event: &Event::SILENT,
+            located: None,
         }
     }
 
@@ -201,7 +204,9 @@ impl<'a> Access<'a> {
 
     #[inline]
     pub fn entry_in<'name>(&mut self, db: DbIndex, name: &'name [u8]) -> KeyEntry<'_, 'name> {
-        let key = self.keyspace.layout.key(name, &self.seed());
+        let seed = self.seed();
+        let known = self.located.as_ref().and_then(|it| it.position_of(name, &seed));
+        let key = self.keyspace.layout.key_at(name, known.unwrap_or_else(|| seed.position(name)));
         let now = || *self.now.get_or_init(|| Timestamp::now(&*self.keyspace.clock));
         let mut entry =
             KeyEntry::find(self.shards.get_mut(key.shard), db, key).announcing(self.event);

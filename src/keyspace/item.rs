@@ -9,7 +9,9 @@
 use super::usage::Usage;
 use crate::{
     clock::Timestamp,
-    dict::{Entry, Payload},
+    dict::{Entry, Iter, Payload},
+    position::Position,
+    slot::Slot,
     value::{Value, ValueRef},
 };
 
@@ -63,6 +65,29 @@ impl<'a> Item<'a> {
     #[inline]
     pub(super) fn is_captured(&self) -> bool {
         self.0.tag & CAPTURED != 0
+    }
+}
+
+/// The keys of one slot, in order of position.
+pub struct Items<'a> {
+    pub(super) entries: Iter<'a, Value>,
+    pub(super) slot: Slot,
+}
+
+impl Items<'_> {
+    /// See [`Iter::pass_while`].
+    #[inline(always)]
+    pub fn pass_while(&mut self, passes: impl FnMut(u32, &[u8]) -> bool) -> usize {
+        self.entries.pass_while(passes)
+    }
+}
+
+impl<'a> Iterator for Items<'a> {
+    type Item = (Position, Item<'a>);
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.entries.next().map(|entry| (Position::new(self.slot, entry.hash), Item(entry)))
     }
 }
 

@@ -47,6 +47,12 @@ impl ShardSet {
         Self(self.0.max(1))
     }
 
+    #[inline]
+    pub(super) fn only(self) -> Option<ShardIndex> {
+        (self.0 != 0 && self.0 & (self.0 - 1) == 0)
+            .then(|| ShardIndex(self.0.trailing_zeros() as usize))
+    }
+
     /// In ascending order, which is the order of locking.
     #[inline]
     pub fn iter(mut self) -> impl Iterator<Item = ShardIndex> {
@@ -93,13 +99,19 @@ pub(super) struct Key<'a> {
 #[derive(Clone, Copy)]
 pub struct Layout {
     shards: u16,
+    /// Multiplying a slot by this, and dropping the low half, divides it by `shards`.
+    reciprocal: u64,
     databases: usize,
 }
 
 impl Layout {
     pub fn new(shards: usize, databases: usize) -> Self {
         assert!((1..=MAX_SHARDS).contains(&shards) && databases > 0);
-        Self { shards: shards as u16, databases }
+        Self {
+            shards: shards as u16,
+            reciprocal: (1u64 << u32::BITS).div_ceil(shards as u64),
+            databases,
+        }
     }
 
     pub fn shard_count(self) -> usize {
@@ -125,12 +137,12 @@ impl Layout {
 
     #[inline]
     pub fn shard_of(self, slot: Slot) -> ShardIndex {
-        ShardIndex((slot.index() as u16 % self.shards).into())
+        ShardIndex(slot.index() - self.local(slot).0 * self.shard_count())
     }
 
     #[inline]
     pub(super) fn local(self, slot: Slot) -> LocalSlot {
-        LocalSlot((slot.index() as u16 / self.shards).into())
+        LocalSlot(((slot.index() as u64 * self.reciprocal) >> u32::BITS) as usize)
     }
 
     pub(super) fn slot(self, shard: ShardIndex, local: LocalSlot) -> Option<Slot> {
@@ -149,6 +161,24 @@ impl Layout {
             position,
             shard: self.shard_of(position.slot()),
             slot: self.local(position.slot()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slots_are_dealt_in_turn() {
+        for (shards, slot) in
+            (1..=MAX_SHARDS).flat_map(|it| (0..).map_while(Slot::new).map(move |slot| (it, slot)))
+        {
+            let (layout, index) = (Layout::new(shards, 1), slot.index());
+            assert_eq!(
+                (layout.shard_of(slot).0, layout.local(slot).0),
+                (index % shards, index / shards)
+            );
         }
     }
 }

@@ -90,6 +90,15 @@ impl<T> Locks<T> {
         self.lock_unless(shards, std::future::pending).await.expect("it never gives up")
     }
 
+    /// The usual case, with nothing to wait for: one shard, which is free.
+    #[inline]
+    pub fn lock_at_once(&self, shard: ShardIndex) -> Option<Guards<'_, T>> {
+        let lock = Some(&self.0[shard.0]).filter(|lock| lock.queue.is_empty())?;
+        let mut held = SmallVec::new();
+        held.push(Guard::new(lock.value.try_lock()?, &lock.queue));
+        Some(Guards { shards: shard.into(), held })
+    }
+
     /// Gives up if it has to queue and the future that `give_up` makes completes first.
     #[inline]
     pub async fn lock_unless<F: Future<Output = ()>>(
@@ -113,6 +122,15 @@ impl<T> Locks<T> {
             }
         };
         Box::pin(queue).await
+    }
+
+    /// Does nothing if it would have to wait.
+    #[inline]
+    pub fn with_if_free(&self, shard: ShardIndex, work: impl FnOnce(&T)) {
+        let lock = &self.0[shard.0];
+        if let Some(value) = lock.value.try_lock() {
+            work(&Guard::new(value, &lock.queue));
+        }
     }
 
     /// For a thread that serves no clients, and so may block.

@@ -20,6 +20,7 @@ mod table;
 mod tests;
 mod usage;
 mod waiters;
+mod warm;
 mod watch;
 
 use std::{
@@ -37,7 +38,7 @@ use conditions::CurrentConditions;
 pub use entry::{KeyEntry, Outcome};
 pub use event::Event;
 pub use evict::Room;
-pub use item::Item;
+pub use item::{Item, Items};
 pub use layout::{DbIndex, Layout, ShardIndex, ShardSet};
 use lock::Locks;
 use reclaim::Reclaimer;
@@ -45,6 +46,7 @@ use shard::Common;
 pub use shard::{Shard, ShardReport};
 pub use table::TableReport;
 pub use waiters::{Interest, Ticket};
+pub use warm::Located;
 pub use watch::Watch;
 
 use crate::{
@@ -141,6 +143,12 @@ impl Keyspace {
     #[inline]
     pub async fn lock(&self, shards: ShardSet) -> Access<'_> {
         Access::new(self, self.locks.lock(shards).await)
+    }
+
+    /// If that is one shard, and it is free.
+    #[inline]
+    pub fn lock_at_once(&self, shards: ShardSet) -> Option<Access<'_>> {
+        Some(Access::new(self, self.locks.lock_at_once(shards.only()?)?))
     }
 
     /// Gives up once a script has held the shards for too long.

@@ -16,7 +16,7 @@ use super::{
     capture::Capture,
     event::Event,
     index::PrefixIndex,
-    item::Item,
+    item::{Item, Items},
     layout::{DbIndex, Key, Layout, LocalSlot, ShardIndex},
     reclaim::Reclaimer,
     table::{Table, TableReport},
@@ -146,13 +146,9 @@ impl Shard {
 
     /// The keys of one slot from `from` on, in order of position, expired ones too.
     #[inline]
-    pub fn items_from(
-        &self,
-        db: DbIndex,
-        from: Position,
-    ) -> impl Iterator<Item = (Position, Item<'_>)> {
+    pub fn items_from(&self, db: DbIndex, from: Position) -> Items<'_> {
         let entries = self.tables[db.0].dict(self.layout.local(from.slot())).iter_from(from.hash());
-        entries.map(move |entry| (Position::new(from.slot(), entry.hash), Item(entry)))
+        Items { entries, slot: from.slot() }
     }
 
     /// This shard's first slot after its slot `slot` that has a key. A walk is expected there soon.

@@ -1,6 +1,7 @@
 //! The wire format. Nothing here knows of sockets or commands.
 
 mod args;
+mod batch;
 mod reply;
 mod request;
 #[cfg(test)]
@@ -8,6 +9,7 @@ mod tests;
 mod words;
 
 pub use args::{Args, OwnedArgs};
+pub use batch::Batch;
 pub use reply::{Protocol, Reply};
 pub use request::{Limits, Parser, ProtocolError, write_request};
 pub use words::{split_words, write_quoted};

@@ -84,6 +84,12 @@ impl Reply {
     #[inline]
     pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
         let value = value.as_ref();
+        if (10..100).contains(&value.len()) && self.tail.len() < CHUNK_BYTES - 128 {
+            let len = value.len() as u8;
+            self.tail.extend_from_slice(&[b'$', b'0' + len / 10, b'0' + len % 10, b'\r', b'\n']);
+            self.tail.extend_from_slice(value);
+            return self.tail.extend_from_slice(b"\r\n");
+        }
         self.header(b'$', value.len());
         self.put(value);
         self.tail.extend_from_slice(b"\r\n");

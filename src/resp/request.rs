@@ -116,6 +116,12 @@ impl Parser {
         }
     }
 
+    /// Whether it has read a part of a request.
+    #[inline]
+    pub fn is_midway(&self) -> bool {
+        self.progress.searched > 0
+    }
+
     /// Tells whether the line is complete.
     fn inline(&mut self, input: &[u8]) -> Result<bool, ProtocolError> {
         let Some(line) = self.progress.line(input, ProtocolError::LongInline)? else {

@@ -44,9 +44,15 @@ impl Meta {
 }
 
 /// Writes one entry of a page.
-#[inline]
+#[inline(always)]
 pub fn write_key(reply: &mut Reply, name: &[u8], meta: Option<Meta>) {
-    let Some(meta) = meta else { return reply.bulk(name) };
+    match meta {
+        None => reply.bulk(name),
+        Some(meta) => write_with_meta(reply, name, meta),
+    }
+}
+
+fn write_with_meta(reply: &mut Reply, name: &[u8], meta: Meta) {
     reply.array(5);
     reply.bulk(name);
     reply.bulk(meta.kind.name());

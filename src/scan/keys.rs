@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     glob::Glob,
-    keyspace::{Access, Item, Layout, ShardIndex},
+    keyspace::{Access, Item, Items, Layout, ShardIndex},
     position::Position,
     slot::Slot,
 };
@@ -193,13 +193,14 @@ impl KeyWalk {
         let (shard, hashes) = (access.shard(self.shard()), self.filter.part.hashes());
         let first = Position::new(self.slot, *hashes.start()).max(*range.start());
         let last = Position::new(self.slot, *hashes.end()).min(*range.end());
-        for (position, item) in shard.items_from(access.selected(), first) {
-            if position > last {
-                break;
-            }
+        let mut items = shard.items_from(access.selected(), first);
+        while let Some((position, item)) = items.next().filter(|(position, _)| *position <= last) {
             page.examine(position, item.name())?;
-            if !pattern.matches(item.name())
-                || !self.permitted.covers(item.name())
+            if !pattern.matches(item.name()) {
+                pass_mismatches(&mut items, position, last, pattern, page);
+                continue;
+            }
+            if !self.permitted.covers(item.name())
                 || !self.filter.admits(&item, || shard.idle_seconds(&item))
             {
                 continue;
@@ -231,4 +232,24 @@ impl KeyWalk {
             }
         }
     }
+}
+
+/// Where one name has not matched, the next few mostly will not. `last` is in the slot of `from`.
+#[inline]
+fn pass_mismatches(
+    items: &mut Items<'_>,
+    from: Position,
+    last: Position,
+    pattern: &Glob,
+    page: &mut Page,
+) {
+    let (mut room, mut bytes, mut last_passed) = (page.room(), 0, from.hash());
+    let count = items.pass_while(|hash, name| {
+        let passes = room > 0 && hash <= last.hash() && !pattern.matches(name);
+        if passes {
+            (room, bytes, last_passed) = (room - 1, bytes + name.len(), hash);
+        }
+        passes
+    });
+    page.passed(count, bytes, Position::new(from.slot(), last_passed));
 }

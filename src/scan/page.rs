@@ -8,7 +8,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use crate::{position::Position, resp::Reply};
 
-/// The work that one slice may do. The unit is examining one short name: some 20 ns.
+/// The work that one slice may do. The unit is examining one short name: some 10 to 20 ns.
 const SLICE_WORK: usize = 1024;
 const BYTES_PER_WORK: usize = 32;
 
@@ -107,6 +107,22 @@ impl Page {
         self.examined += 1;
         self.slice_work += 1 + name.len() / BYTES_PER_WORK;
         Continue(())
+    }
+
+    /// How many more entries may be examined before the slice or the page could end.
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.max_examined
+            .saturating_sub(self.examined)
+            .min(SLICE_WORK.saturating_sub(self.slice_work))
+    }
+
+    /// Counts entries that were examined and not wanted, within [`Self::room`].
+    #[inline]
+    pub fn passed(&mut self, count: usize, name_bytes: usize, last: Position) {
+        self.last_examined = last;
+        self.examined += count;
+        self.slice_work += count + name_bytes / (2 * BYTES_PER_WORK);
     }
 
     /// Returns the entry that was just examined, unless it is part of a tie that does not fit.

@@ -28,6 +28,9 @@ const INSTRUCTIONS_PER_POLL: u32 = 10_000;
 /// The bound on a reply or an encoding where Lua's memory has none.
 const DEFAULT_MAX_OUTPUT_BYTES: usize = 4 << 30;
 
+/// Lua's own collector keeps up with a state below this.
+const SMALL_STATE_BYTES: usize = 1 << 20;
+
 /// What a state is for. Scripts and functions do not share one.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -119,7 +122,7 @@ impl Vm {
         let result = work();
         let alive = self.alive_bytes.load(Ordering::Relaxed);
         let room = if limit == 0 { usize::MAX } else { limit.saturating_sub(alive) };
-        if self.lua.used_memory() > alive + alive.min(room) / 2 {
+        if self.lua.used_memory() > alive + alive.max(SMALL_STATE_BYTES).min(room) / 2 {
             self.lua.set_memory_limit(0)?;
             self.lua.gc_collect()?;
             self.alive_bytes.store(self.lua.used_memory(), Ordering::Relaxed);

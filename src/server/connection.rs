@@ -19,9 +19,10 @@ use tokio::{
 use crate::{
     clients::Role,
     command::{Client, Engine, Sequel, Wait},
+    keyspace::Located,
     net::Stream,
     replication::SyncRequest,
-    resp::{Parser, ProtocolError, Reply},
+    resp::{Batch, Parser, ProtocolError, Reply},
 };
 
 /// The least room that a read is given. The buffer grows only with bytes that have arrived.
@@ -41,6 +42,7 @@ pub struct Connection {
     /// The most that `input` has held since it was allocated.
     input_peak: usize,
     parser: Parser,
+    batch: Batch,
     reply: Reply,
     is_waiting: bool,
     /// Since when it has been over the soft limit for replies.
@@ -64,6 +66,7 @@ impl Connection {
             input: BytesMut::new(),
             input_peak: 0,
             parser: Parser::default(),
+            batch: Batch::default(),
             reply: Reply::default(),
             is_waiting: false,
             behind_since: None,
@@ -192,6 +195,7 @@ impl Connection {
             } else if self.has_output() {
                 self.stream.poll_writable(context).map_ok(|()| Event::Writable)
             } else {
+                self.client.pace.rest();
                 Poll::Pending
             }
         })
@@ -244,21 +248,39 @@ impl Connection {
     async fn run_requests(&mut self) -> io::Result<()> {
         self.client.pace.resume();
         self.take_mail()?;
-        while self.client.sequel.is_none() {
-            let request = match self.parser.parse(&self.input, self.client.limits(&self.engine)) {
-                Ok(Some(request)) => request,
-                Ok(None) => break,
-                Err(error) => {
-                    self.give_up(&error);
+        let mut located = SmallVec::<[_; 32]>::new();
+        while self.client.sequel.is_none() && !self.input.is_empty() {
+            let limits = self.client.limits(&self.engine);
+            let is_plain = limits.authenticated && !self.parser.is_midway();
+            self.batch.fill(if is_plain { &self.input } else { &[] });
+            if self.batch.len() == 0 {
+                match self.parser.parse(&self.input, limits) {
+                    Ok(Some(request)) if request.args.is_empty() => self.input.advance(request.len),
+                    Ok(Some(request)) => {
+                        self.engine.execute(&mut self.client, request.args, &mut self.reply).await;
+                        self.input.advance(request.len);
+                    }
+                    Ok(None) => break,
+                    Err(error) => self.give_up(&error),
+                }
+                self.take_mail()?;
+            }
+            let seed = self.engine.keyspace.seed();
+            located.clear();
+            located
+                .extend(self.batch.all(&self.input).map(|args| Located::new(args.get(1)?, seed)));
+            self.engine.keyspace.warm(self.client.db, &located);
+            for (index, key) in located.iter().enumerate() {
+                let request = self.batch.request(index, &self.input);
+                self.client.located = *key;
+                self.engine.execute(&mut self.client, request.args, &mut self.reply).await;
+                self.client.located = None;
+                self.input.advance(request.len);
+                self.take_mail()?;
+                if self.client.sequel.is_some() || self.client.pace.is_turn_over() {
                     break;
                 }
-            };
-            let len = request.len;
-            if !request.args.is_empty() {
-                self.engine.execute(&mut self.client, request.args, &mut self.reply).await;
             }
-            self.input.advance(len);
-            self.take_mail()?;
             if self.client.pace.is_turn_over() {
                 // With writes to settle, the whole batch shares one wait for the log.
                 if !self.client.has_unsettled_writes() {

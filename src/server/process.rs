@@ -6,6 +6,8 @@ use std::{
     fs::OpenOptions,
     io::{self, Write},
     process::ExitCode,
+    sync::Arc,
+    time::Duration,
 };
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -18,7 +20,7 @@ use super::{
     service::{self, Service},
 };
 use crate::{
-    command::ShutdownOptions,
+    command::{Engine, ShutdownOptions},
     config::{Config, LogLevel},
     keyspace::Conditions,
 };
@@ -67,12 +69,14 @@ fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
         return Ok(service::detach(&args)?);
     }
     start_logging(&config)?;
+    set_huge_pages(false);
     abort_on_panic();
     make_room_for_clients(&mut config);
     let (port, shards, service) = (config.port, config.shards, config.service.clone());
     let server = Server::builder(config).launch()?;
     let service = Service::begin(service);
     handle_signals(&server)?;
+    server.front.handle().spawn(use_huge_pages_once_large(server.engine.clone()));
     match server.load() {
         Ok(()) => tracing::info!(version = VERSION, port, shards, "Ready to accept connections"),
         Err(_) if server.engine.keyspace.conditions.get().contains(Conditions::STOPPING) => {}
@@ -107,6 +111,19 @@ fn make_room_for_clients(config: &mut Config) {
         tracing::warn!("lowering 'maxclients' to {room}, since only {limit} files may be open");
         config.max_clients = room;
     }
+}
+
+/// They spare a large table many misses, but cost each thread 2 MiB however little it holds.
+async fn use_huge_pages_once_large(engine: Arc<Engine>) {
+    const LARGE_BYTES: usize = 4 << 20;
+    while engine.keyspace.used_memory() < LARGE_BYTES {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    set_huge_pages(std::env::var_os("MIMALLOC_ALLOW_THP").is_none_or(|allows| allows != "0"));
+}
+
+fn set_huge_pages(allows: bool) {
+    let _ = rustix::thread::disable_transparent_huge_pages(!allows);
 }
 
 fn handle_signals(server: &Server) -> io::Result<()> {

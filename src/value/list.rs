@@ -8,7 +8,7 @@ use super::pack::Pack;
 use crate::{boxed::allocated, config::CompactLimits, dict::HeapSize};
 
 /// A piece is read from its front, so this bounds the work at its back.
-const MAX_PIECE_ITEMS: usize = 128;
+const MAX_PIECE_ITEMS: usize = 48;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum End {

@@ -83,7 +83,9 @@ fn request(form: &str, rng: &mut Rng) -> Vec<String> {
 fn is_as_in_a_later_version(request: &[String], ours: &str, theirs: &str) -> bool {
     let has = |word: &str| request.iter().any(|it| it == word);
     match &*request[0] {
-        "BITCOUNT" | "BITPOS" => ours.contains("-ERR") && (theirs.contains("0]") || theirs.contains("-1]")),
+        "BITCOUNT" | "BITPOS" => {
+            ours.contains("-ERR") && (theirs.contains("0]") || theirs.contains("-1]"))
+        }
         "LREM" | "LSET" | "LINDEX" => has("9223372036854775807") || has("-9223372036854775808"),
         "XREAD" => has("+"),
         _ => false,
@@ -138,7 +140,10 @@ fn random_requests_get_the_replies_of_redis() {
             if got != expected {
                 let request = &requests[requests.len() / 2];
                 if !is_as_in_a_later_version(request, &got, &expected) {
-                    let shown = format!("{:.200}\n  got {got:.200}\n  not {expected:.200}", format!("{requests:?}"));
+                    let shown = format!(
+                        "{:.200}\n  got {got:.200}\n  not {expected:.200}",
+                        format!("{requests:?}")
+                    );
                     differing.entry(request[0].clone()).or_insert(shown);
                 }
                 clients.iter_mut().for_each(|client| client.check("FLUSHALL", "OK"));

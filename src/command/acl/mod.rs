@@ -15,7 +15,7 @@ use parking_lot::{Mutex, RwLock};
 pub use file::{read_users, write_users};
 pub use log::{Attempt, Log};
 pub use selector::{Denial, Reason, Rights, Selector};
-pub use user::{BadRule, User};
+pub use user::{BadRule, UNMATCHED, User};
 
 use super::{
     Client, Engine,

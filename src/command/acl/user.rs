@@ -17,6 +17,8 @@ use super::{
 };
 use crate::{command::row::Command, pubsub::Kind, resp::Args};
 
+pub const UNMATCHED: &str = "Unmatched parenthesis in acl selector";
+
 /// A rule that cannot be applied.
 pub struct BadRule {
     pub rule: Vec<u8>,
@@ -91,7 +93,7 @@ impl User {
         while let Some(mut rule) = words.next().map(<[u8]>::to_vec) {
             while rule.starts_with(b"(") && !rule.ends_with(b")") {
                 let Some(word) = words.next() else {
-                    return Err(BadRule { rule, problem: "Unmatched parenthesis in acl selector" });
+                    return Err(BadRule { rule, problem: UNMATCHED });
                 };
                 rule.extend([b" ", word].concat());
             }

@@ -6,7 +6,9 @@ use super::prelude::*;
 use crate::{
     command::{
         Sequel, TABLE, Wait,
-        acl::{BadRule, DEFAULT_USER, Log, Selector, User, Users, read_users, write_users},
+        acl::{
+            BadRule, DEFAULT_USER, Log, Selector, UNMATCHED, User, Users, read_users, write_users,
+        },
     },
     persistence::files,
 };
@@ -54,8 +56,11 @@ fn setuser(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     change(cx, |users| {
         let user = users.get(&fresh.name).map_or(fresh, |user| User::clone(user));
         let user = user.changed(args.skip(3).iter(), has_all_channels);
-        let user = user.map_err(|BadRule { rule, problem }| {
-            Error::other(format!("Error in ACL SETUSER modifier '{}': {problem}", echo(&rule)))
+        let user = user.map_err(|BadRule { rule, problem }| match problem {
+            UNMATCHED => Error::other(format!("{problem} starting at '{}'.", echo(&rule))),
+            _ => {
+                Error::other(format!("Error in ACL SETUSER modifier '{}': {problem}", echo(&rule)))
+            }
         })?;
         users.insert(user.name.clone(), user.into());
         Ok(())

@@ -70,8 +70,8 @@ fn get(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 
 fn mget(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     cx.reply.array(args.len() - 1);
-    args.skip(1).iter().try_for_each(|key| {
-        write_string(cx.reply, cx.db.get(key).filter(|item| item.value().as_string().is_ok()))
+    cx.db.for_each_key(args.skip(1).iter().map(|key| (key, ())), |db, key, ()| {
+        write_string(cx.reply, db.get(key).filter(|item| item.value().as_string().is_ok()))
     })
 }
 
@@ -227,9 +227,11 @@ fn getex(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 
 fn mset(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let pairs = args.skip(1).pairs().ok_or(Error::Arity(cx.command.name))?;
-    pairs.for_each(|(key, value)| cx.db.entry(key).set_string(value, None));
     cx.reply.ok();
-    Ok(())
+    cx.db.for_each_key(pairs, |db, key, value| {
+        db.entry(key).set_string(value, None);
+        Ok(())
+    })
 }
 
 fn msetnx(cx: &mut Context<'_>, args: Args<'_>) -> Result {

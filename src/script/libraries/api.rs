@@ -199,7 +199,8 @@ fn log(args: &Arguments<'_>) -> Result<()> {
             message.extend(gap.into_iter().chain(&*word).take(MAX_MESSAGE_BYTES - message.len()));
         }
     }
-    let escaped = |it: char| if it.is_control() { it.escape_default().to_string() } else { it.into() };
+    let escaped =
+        |it: char| if it.is_control() { it.escape_default().to_string() } else { it.into() };
     let message: String = lossy(&message).chars().map(escaped).collect();
     match level as i64 {
         0 => tracing::trace!("{message}"),

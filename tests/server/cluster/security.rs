@@ -25,7 +25,7 @@ fn a_limited_user_scans_and_deletes_only_its_own_keys_everywhere() {
     for name in
         (0..100).flat_map(|id| ["own", "seen", "other"].map(|prefix| format!("{prefix}:{id}")))
     {
-        router.call(&format!("SET {name} v"));
+        router.call(format!("SET {name} v"));
     }
     let mut app = cluster[0].client();
     app.check("AUTH app any", "OK");
