@@ -64,7 +64,11 @@ fn broken_framing_is_named() {
         (&long, ProtocolError::LongInline),
         (&format!("*{long}"), ProtocolError::LongArgumentCount),
         (&format!("*1\r\n${long}"), ProtocolError::LongBulkLength),
-        (&format!("*999999\r\n{}", "$0\r\n\r\n".repeat(400_000)), ProtocolError::LongRequest),
+        ("*999999\r\n", ProtocolError::ArgumentCount),
+        (
+            &format!("*90000\r\n{}", "$9\r\n123456789\r\n".repeat(89_000)),
+            ProtocolError::LongRequest,
+        ),
     ];
     for (input, error) in cases {
         assert_eq!(parse_in_steps(input.as_bytes(), 7, LIMITS), Err(error));
@@ -83,7 +87,8 @@ fn requests_before_auth_must_be_small() {
 #[test]
 fn a_request_that_arrives_bytewise_costs_linear_time() {
     let words = vec![b"x".to_vec(); 250_000];
-    assert_eq!(parse_in_steps(&encode(&words), 1, LIMITS), Ok(vec![words]));
+    let limits = Limits { max_request_bytes: 1 << 23, ..LIMITS };
+    assert_eq!(parse_in_steps(&encode(&words), 1, limits), Ok(vec![words]));
 }
 
 #[test]

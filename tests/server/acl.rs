@@ -74,8 +74,8 @@ fn losing_a_user_or_a_channel_disconnects() {
     server.client().check("ACL SETUSER app resetchannels &news", "OK");
     assert!(sport.is_closed());
     server.client().check("PUBLISH news hello", "1");
-    idle.check("ACL DELUSER app", "1");
     news.receive();
+    idle.check("ACL DELUSER app", "1");
     assert!(news.is_closed() && idle.is_closed());
 }
 

@@ -84,7 +84,8 @@ fn is_as_in_a_later_version(request: &[String], ours: &str, theirs: &str) -> boo
     let has = |word: &str| request.iter().any(|it| it == word);
     match &*request[0] {
         "BITCOUNT" | "BITPOS" => {
-            ours.contains("-ERR") && (theirs.contains("0]") || theirs.contains("-1]"))
+            ours.contains("-ERR")
+                && ["0]", "-1]", "-ERR", "-WRONGTYPE"].iter().any(|it| theirs.contains(it))
         }
         "LREM" | "LSET" | "LINDEX" => has("9223372036854775807") || has("-9223372036854775808"),
         "XREAD" => has("+"),

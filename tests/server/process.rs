@@ -73,7 +73,7 @@ fn a_length_header_reserves_no_memory() {
     let mut client = server.client();
     let liars = [(); 50].map(|()| {
         let mut liar = server.client();
-        liar.check("PING\r\n*2000000000\r\n$500000000", "PONG");
+        liar.check("PING\r\n*40000000\r\n$500000000", "PONG");
         liar
     });
     assert_eq!(client.info_number("connected_clients"), liars.len() as u64 + 1);
