@@ -51,6 +51,7 @@ fn inline_commands_follow_the_quoting_rules() {
 #[test]
 fn broken_framing_is_named() {
     let long = "1".repeat(70_000);
+    let half_of_the_limit = format!("${}\r\n{}\r\n", 1 << 20, "x".repeat(1 << 20));
     let cases = [
         ("*x\r\n", ProtocolError::ArgumentCount),
         ("*2147483648\r\n", ProtocolError::ArgumentCount),
@@ -65,10 +66,7 @@ fn broken_framing_is_named() {
         (&format!("*{long}"), ProtocolError::LongArgumentCount),
         (&format!("*1\r\n${long}"), ProtocolError::LongBulkLength),
         ("*999999\r\n", ProtocolError::ArgumentCount),
-        (
-            &format!("*90000\r\n{}", "$9\r\n123456789\r\n".repeat(89_000)),
-            ProtocolError::LongRequest,
-        ),
+        (&format!("*9\r\n{}", half_of_the_limit.repeat(2)), ProtocolError::LongRequest),
     ];
     for (input, error) in cases {
         assert_eq!(parse_in_steps(input.as_bytes(), 7, LIMITS), Err(error));
