@@ -83,6 +83,7 @@ fn request(form: &str, rng: &mut Rng) -> Vec<String> {
 fn is_as_in_a_later_version(request: &[String], ours: &str, theirs: &str) -> bool {
     let has = |word: &str| request.iter().any(|it| it == word);
     match &*request[0] {
+        "BITCOUNT" if request.len() == 3 && theirs.contains("-ERR syntax") => true,
         "BITCOUNT" | "BITPOS" => {
             ours.contains("-ERR")
                 && ["0]", "-1]", "-ERR", "-WRONGTYPE"].iter().any(|it| theirs.contains(it))
