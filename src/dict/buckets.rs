@@ -30,6 +30,7 @@ pub struct Buckets<T> {
     table: Vec<Bucket<T>>,
     /// When whole, `table` has `1 << bits` buckets.
     bits: u32,
+    max_load: u8,
     old: Option<Box<OldTable<T>>>,
 }
 
@@ -44,15 +45,20 @@ impl<T> Buckets<T> {
     pub const MAX_LEN: u64 = 1 << u32::BITS;
 
     pub const fn none() -> Self {
-        Self { table: Vec::new(), bits: 0, old: None }
+        Self { table: Vec::new(), bits: 0, max_load: 0, old: None }
     }
 
-    pub fn single() -> Self {
-        Self { table: vec![Bucket::default()], ..Self::none() }
+    pub fn single(max_load: u8) -> Self {
+        Self { table: vec![Bucket::default()], max_load, ..Self::none() }
     }
 
     pub fn len(&self) -> usize {
         self.table.len() + self.old.as_ref().map_or(0, |old| old.unmoved.len())
+    }
+
+    /// The entries that it is meant to hold at most.
+    pub fn capacity(&self) -> usize {
+        self.len() * usize::from(self.max_load)
     }
 
     pub fn bits(&self) -> u32 {

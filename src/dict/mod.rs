@@ -33,9 +33,14 @@ use prefetch::prefetch;
 
 use crate::boxed::allocated;
 
-/// The table doubles above this many entries per bucket on average, and halves below a quarter.
-const MAX_LOAD: usize = 16;
-const MIN_LOAD: usize = MAX_LOAD / 4;
+/// A table doubles above one of these averages of entries per bucket, chosen by its first hash.
+///
+/// The dicts of a keyspace grow at the same pace. With one limit, all their buckets would pass through
+/// each of the allocator's size classes together, and leave its pages nearly empty behind them. These
+/// are spread over one doubling, so that every class keeps its share.
+const MAX_LOADS: [u8; 8] = [10, 11, 12, 13, 14, 16, 17, 19];
+/// It halves below this average.
+const MIN_LOAD: usize = 4;
 /// Entries that arrive or leave in hash order pile up in a few buckets while the average looks low.
 /// So a bucket above this many entries doubles the table too.
 const OVERFULL_ENTRIES: usize = 48;
@@ -238,14 +243,14 @@ impl<T: HeapSize> Dict<T> {
         payload: Payload<'_, T>,
     ) {
         if self.is_empty() {
-            self.buckets = Buckets::single();
+            self.buckets = Buckets::single(MAX_LOADS[hash as usize % MAX_LOADS.len()]);
         }
         self.totals.bytes += Entry::spilled_size(key, payload.handle.as_ref());
         self.edit(place, |bucket| bucket.insert(place.offset, hash, key, payload));
         let buckets = self.buckets.len();
         let overfull = self.bucket(place).len() > OVERFULL_ENTRIES && buckets <= self.len();
         let can_grow = !self.is_rehashing() && (buckets as u64) < Buckets::<T>::MAX_LEN;
-        if can_grow && (overfull || self.len() > buckets * MAX_LOAD) {
+        if can_grow && (overfull || self.len() > self.buckets.capacity()) {
             self.buckets.start_rehash(Resize::Double);
         }
         self.rehash_step();
