@@ -130,6 +130,11 @@ impl Keyspace {
         self.common.reclaimer.len()
     }
 
+    /// Blocks until those are freed, and calls `heartbeat` every second.
+    pub fn wait_for_garbage(&self, heartbeat: &dyn Fn()) {
+        self.common.reclaimer.wait(heartbeat);
+    }
+
     /// Whether keys are due to be evicted. A `limit` of 0 is none.
     #[inline]
     pub fn is_over(&self, limit: usize) -> bool {

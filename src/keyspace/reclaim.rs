@@ -1,8 +1,8 @@
 //! Frees large values on a thread of its own, so that no lock is held meanwhile.
 
-use std::{io, thread};
+use std::{io, thread, time::Duration};
 
-use crossbeam::channel::{Sender, bounded};
+use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 
 use crate::dict::HeapSize;
 
@@ -32,5 +32,44 @@ impl Reclaimer {
             // If the thread has fallen behind, the garbage comes back and is freed here.
             let _ = self.0.try_send(Box::new(garbage));
         }
+    }
+
+    /// Blocks until all that it has been given is freed, and calls `heartbeat` every second.
+    pub fn wait(&self, heartbeat: &dyn Fn()) {
+        let (marker, freed) = bounded::<()>(0);
+        let _ = self.0.send(Box::new(marker));
+        while freed.recv_timeout(Duration::from_secs(1)) == Err(RecvTimeoutError::Timeout) {
+            heartbeat();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crossbeam::channel::Receiver;
+
+    use super::*;
+
+    /// It is freed only once it is told to.
+    struct Stubborn(Receiver<()>);
+
+    impl HeapSize for Stubborn {
+        fn heap_size(&self) -> usize {
+            MIN_BYTES
+        }
+    }
+
+    impl Drop for Stubborn {
+        fn drop(&mut self) {
+            let _ = self.0.recv();
+        }
+    }
+
+    #[test]
+    fn a_wait_lasts_until_the_garbage_is_freed() {
+        let (reclaimer, (tell, told)) = (Reclaimer::start().unwrap(), bounded(1));
+        reclaimer.free(Stubborn(told));
+        reclaimer.wait(&|| _ = tell.try_send(()));
+        assert!(tell.try_send(()).is_err_and(|error| error.is_disconnected()));
     }
 }

@@ -63,6 +63,7 @@ impl Persistence {
     fn load_afresh(&self, load: impl FnOnce() -> Result<(), LoadError>) -> Result<(), LoadError> {
         self.keyspace.lock_all_blocking().start_over(self.keyspace.seed());
         self.keyspace.functions.flush();
+        self.keyspace.wait_for_garbage(&|| ());
         load().inspect_err(|_| self.keyspace.conditions.set(Conditions::LOADING, true))?;
         let changes = self.count_changes();
         self.update(|state| state.report.changes_saved = changes);

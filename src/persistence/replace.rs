@@ -39,6 +39,8 @@ impl Persistence {
         self.take_turn();
         let result = self.begin_loading(is_cut).map_err(LoadError::from).and_then(|()| {
             let _ = self.close_log();
+            // Otherwise the old data and the new may both be in memory.
+            self.keyspace.wait_for_garbage(heartbeat);
             let loaded =
                 read(Mode::TakeSeed).map(|header| header.history.map_or(0, |history| history.db));
             self.end_loading(loaded.as_ref().ok().map(|&db| History { id, offset, db }));
