@@ -70,9 +70,39 @@ impl Slot {
     }
 
     fn checksum(bytes: &[u8]) -> Self {
-        Self::from_low_bits(crc16::State::<crc16::XMODEM>::calculate(bytes).into())
+        Self::from_low_bits(crc16(bytes).into())
     }
 }
+
+/// CRC-16/XMODEM. It takes eight bytes at a step, whose lookups do not wait for each other.
+fn crc16(bytes: &[u8]) -> u16 {
+    let of_word = |word: u64| {
+        let lookups = CRC_TABLES.iter().zip(word.to_le_bytes());
+        lookups.fold(0, |crc, (table, byte)| crc ^ table[usize::from(byte)])
+    };
+    // Leading zeros change nothing, so the odd bytes make the first word.
+    let (odd, words) = bytes.as_rchunks();
+    let first = of_word(odd.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)));
+    words
+        .iter()
+        .fold(first, |crc, &word| of_word(u64::from_be_bytes(word) ^ (u64::from(crc) << 48)))
+}
+
+/// Table `n` has the checksum of each byte with `n` zeros after it.
+static CRC_TABLES: [[u16; 256]; 8] = {
+    const POLYNOMIAL: u16 = 0x1021;
+    let (mut tables, mut byte) = ([[0; 256]; 8], 0);
+    while byte < 256 {
+        let (mut crc, mut bit) = ((byte as u16) << 8, 0);
+        while bit < 64 {
+            crc = (crc << 1) ^ ((crc >> 15) * POLYNOMIAL);
+            tables[bit / 8][byte] = crc;
+            bit += 1;
+        }
+        byte += 1;
+    }
+    tables
+};
 
 /// What lies between the first `{` and the next `}`, unless that is nothing.
 fn hash_tag(key: &[u8]) -> Option<&[u8]> {
@@ -99,6 +129,15 @@ mod tests {
         assert_eq!(Slot::of(b"123456789").index(), 0x31C3);
         assert_eq!(Slot::of(b"foo").index(), 12182);
         assert_eq!(Slot::of(b"").index(), 0);
+    }
+
+    #[test]
+    fn the_checksum_agrees_with_another_at_every_length() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for len in (0..5000).map(|round| round % 50) {
+            let bytes: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
+            assert_eq!(crc16(&bytes), crc16::State::<crc16::XMODEM>::calculate(&bytes));
+        }
     }
 
     #[test]
