@@ -66,15 +66,18 @@ fn one_call_of_upkeep_does_little_and_no_database_starves() {
 #[test]
 fn upkeep_finishes_rehashes_and_memory_is_accounted_back() {
     let keyspace = keyspace(2, Seed::from_phrase(b"test"), &Arc::default());
-    let names = || (0..2050).map(|id| format!("{{tag}}{id}").into_bytes());
-    names().for_each(|name| lock_all(&keyspace).entry(&name).set_string(&[0; 1000], None));
-    let full = report(&keyspace).tables;
-    assert_eq!(full.rehashing_dicts, 1);
-    assert!((2_050_000..2_300_000).contains(&full.bytes), "{}", full.bytes);
+    let name = |id| format!("{{tag}}{id}").into_bytes();
+    let is_rehashing_after = |&count: &usize| {
+        lock_all(&keyspace).entry(&name(count)).set_string(&[0; 1000], None);
+        count > 2000 && report(&keyspace).tables.rehashing_dicts == 1
+    };
+    let count = (1..5000).find(is_rehashing_after).unwrap();
+    let bytes = report(&keyspace).tables.bytes;
+    assert!((1000..1120).contains(&(bytes / count)), "{bytes} for {count}");
 
     run_upkeep(&keyspace);
     assert_eq!(report(&keyspace).tables.rehashing_dicts, 0);
-    assert!(names().all(|name| lock_all(&keyspace).entry(&name).remove()));
+    assert!((1..=count).all(|id| lock_all(&keyspace).entry(&name(id)).remove()));
     assert!(report(&keyspace).tables.bytes < 8192);
 }
 

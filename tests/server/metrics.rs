@@ -45,9 +45,12 @@ fn the_metrics_count_what_was_done() {
     for (series, value) in expected {
         assert_eq!(server.metric(&format!("keysweep_{series}")), f64::from(value), "{series}");
     }
-    let sum =
-        |name| [0, 1].map(|it| server.metric(&format!("{name}{{shard=\"{it}\"}}"))).iter().sum();
-    assert_eq!((sum("keysweep_keys"), sum("keysweep_rehashes_total")), (100.0, 3.0));
+    let sum = |name| -> f64 {
+        [0, 1].map(|it| server.metric(&format!("{name}{{shard=\"{it}\"}}"))).iter().sum()
+    };
+    assert_eq!(sum("keysweep_keys"), 100.0);
+    // The load at which a dict doubles depends on the seed.
+    assert!([3.0, 4.0].contains(&sum("keysweep_rehashes_total")));
     assert!(!server.http_get("/metrics").1.contains("private"));
 }
 
