@@ -116,7 +116,9 @@ fn run_all(engine: &Engine, event_loop: usize, requests: &[OwnedArgs]) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
     runtime.expect("it needs nothing").block_on(async {
         for request in requests {
-            engine.execute(&mut client, request.as_args(), &mut reply).await;
+            if let Some(rest) = engine.execute(&mut client, request.as_args(), &mut reply) {
+                rest.await;
+            }
             reply.truncate(0);
         }
     });

@@ -1,17 +1,20 @@
 //! The life of a request: find its row, admit it, lock, run, count.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
 
 use super::{
     Client, Engine, TABLE,
     admit::{Memory, Needs, check_request},
+    call::Call,
     client::Replies,
     context::{Context, Nesting},
     error::{Error, Result},
     key_spec::{Extent, KeySpec},
     paging::Paging,
     route,
-    row::{Command, Flags, Handler, Scope},
+    row::{Command, Scope},
     sweep,
 };
 use crate::{
@@ -22,71 +25,126 @@ use crate::{
 /// How often a write tries again while a MIGRATE holds it up.
 pub(super) const HELD_POLL_INTERVAL: Duration = Duration::from_millis(1);
 
-/// How a turn at the locks ended.
-enum Turn {
-    Ran {
-        started: Result<Option<Box<Paging>>>,
-        is_blocked: bool,
-        has_ready_keys: bool,
-    },
+/// Why a request could not be finished at once. Most can, and they are spared the cost of a future.
+enum Delay {
+    /// Keys are to be evicted first.
+    Room,
+    Locks,
     /// Blocked clients are to be served first.
     Behind,
     Held,
+    /// It has run, and left its reply to a scan.
+    Paging {
+        paging: Box<Paging>,
+        has_ready_keys: bool,
+    },
+    /// It has run, and there are blocked clients to serve.
+    ReadyKeys,
+    /// It is not to run.
+    Rejected(Box<Error>),
+}
+
+impl From<Error> for Delay {
+    #[cold]
+    fn from(error: Error) -> Self {
+        Self::Rejected(Box::new(error))
+    }
+}
+
+type Progress<T = ()> = std::result::Result<T, Delay>;
+
+/// What came of a turn at the locks.
+struct Turn {
+    started: std::result::Result<Option<Box<Paging>>, Box<Error>>,
+    is_blocked: bool,
+    has_ready_keys: bool,
+}
+
+/// A request whose row has been found.
+#[derive(Clone, Copy)]
+struct Request<'a> {
+    call: Call,
+    needs: Needs,
+    args: Args<'a>,
+}
+
+impl Request<'_> {
+    /// Comes last, whether it ran or not.
+    #[inline]
+    fn close(&self, client: &mut Client, reply: &mut Reply) {
+        if client.routing.is_asking
+            && self.call.command.name != "asking"
+            && client.transaction.is_none()
+        {
+            client.routing.is_asking = false;
+        }
+        silence(client, reply, self.call.reply_len);
+    }
 }
 
 impl Engine {
-    /// Writes the reply, or leaves a sequel that will. `args` is not empty.
+    /// Writes the reply, or leaves a sequel that will. If that takes waiting, it returns the rest of
+    /// the work. `args` is not empty.
     #[inline]
-    pub async fn execute(&self, client: &mut Client, args: Args<'_>, reply: &mut Reply) {
+    #[must_use]
+    pub fn execute<'a>(
+        &'a self,
+        client: &'a mut Client,
+        args: Args<'a>,
+        reply: &'a mut Reply,
+    ) -> Option<BoxFuture<'a, ()>> {
         client.refresh_config(self);
         let reply_len = reply.len();
         client.is_silenced = client.replies != Replies::On;
         if client.replies == Replies::SkipNext {
             client.replies = Replies::On;
         }
-        match TABLE.resolve(args) {
-            Ok(command) => {
-                client.last_command = Some(command.name);
-                if let Err(error) = self.admit_and_run(command, client, args, reply).await {
-                    Box::pin(self.reject(command, client, reply, error)).await;
-                }
-                if client.routing.is_asking
-                    && command.name != "asking"
-                    && client.transaction.is_none()
-                {
-                    client.routing.is_asking = false;
-                }
+        let command = match TABLE.resolve(args) {
+            Ok(command) => command,
+            Err(error) => {
+                refuse(client, reply, &error);
+                silence(client, reply, reply_len);
+                return None;
             }
-            Err(error) => refuse(client, reply, &error),
+        };
+        client.last_command = Some(command.name);
+        let call = Call { command, started: client.pace.mark(), reply_len };
+        let mut request = Request { call, needs: command.needs, args };
+        match self.admit(&mut request, client, reply) {
+            Ok(()) => request.close(client, reply),
+            Err(delay) => return Some(Box::pin(self.wait_out(delay, request, client, reply))),
         }
-        if client.is_silenced {
-            reply.truncate(reply_len);
-        }
+        None
     }
 
-    /// An error means that the command did not run.
     #[inline]
-    async fn admit_and_run(
-        &self,
-        command: &'static Command,
-        client: &mut Client,
-        args: Args<'_>,
-        reply: &mut Reply,
-    ) -> Result {
+    fn admit(&self, request: &mut Request<'_>, client: &mut Client, reply: &mut Reply) -> Progress {
+        let (command, args) = (request.call.command, request.args);
         check_request(command, client, args, reply.protocol)?;
         let nesting = client.transaction.as_ref().map_or(Nesting::None, |_| Nesting::Transaction);
         self.authorize(client, command, args, nesting)?;
-        let needs = match (&client.transaction, command.needs_of) {
+        request.needs = match (&client.transaction, command.needs_of) {
             (Some(transaction), _) if command.is_exec() => transaction.needs.and(command.needs),
             (_, Some(needs_of)) => needs_of(self, args),
             _ => command.needs,
         };
-        client.is_out_of_memory = needs.memory != Memory::Unneeded
+        if request.needs.memory != Memory::Unneeded
             && self.keyspace.is_over(client.config.memory.limit)
-            && !Box::pin(self.make_room(&mut client.rng)).await;
-        if client.is_out_of_memory && needs.memory == Memory::Required {
-            return Err(Error::OutOfMemory);
+        {
+            return Err(Delay::Room);
         }
+        client.is_out_of_memory = false;
+        self.queue_or_run(request, client, reply)
+    }
+
+    #[inline(always)]
+    fn queue_or_run(
+        &self,
+        request: &mut Request<'_>,
+        client: &mut Client,
+        reply: &mut Reply,
+    ) -> Progress {
+        let Request { call: Call { command, .. }, needs, args } = *request;
         let layout = self.keyspace.layout();
         if command.is_queued && client.transaction.is_some() {
             if let Some(cluster) = &self.cluster {
@@ -97,69 +155,118 @@ impl Engine {
             enqueue((command, needs), client, args, layout, reply);
             return Ok(());
         }
-
         let shards = shards_needed(command, client, args, layout);
-        let reply_len = reply.len();
-        loop {
-            let call = Call { command, started: client.pace.mark(), reply_len };
-            let turn = {
-                let quick = self
-                    .keyspace
-                    .lock_at_once(shards)
-                    .map(|db| self.take_turn((command, needs), client, args, reply, db));
-                match quick {
-                    Some(turn) => turn?,
-                    None => {
-                        let db = self.keyspace.lock_unless_busy(shards).await.ok_or(Error::Busy)?;
-                        self.take_turn((command, needs), client, args, reply, db)?
-                    }
-                }
-            };
-            match turn {
-                Turn::Behind => Box::pin(self.serve_all_ready_keys(&client.stats)).await,
-                Turn::Held => Box::pin(self.wait_while_held(needs, client)).await?,
-                Turn::Ran { started, is_blocked, has_ready_keys } => {
-                    let result = match started {
-                        Ok(None) => Ok(()),
-                        Ok(Some(paging)) => Box::pin(paging.run(self, client, reply)).await,
-                        Err(error) => Err(error),
-                    };
-                    // A command that blocks is counted when it ends.
-                    if !is_blocked {
-                        call.end(self, client, args, reply, result);
-                    }
-                    if has_ready_keys {
-                        Box::pin(self.serve_all_ready_keys(&client.stats)).await;
-                    }
-                    return Ok(());
-                }
-            }
-            client.pace.resume();
-        }
+        let turn = match self.keyspace.lock_at_once(shards) {
+            Some(db) => self.take_turn(request, client, reply, db)?,
+            None => return Err(Delay::Locks),
+        };
+        self.end_turn(turn, request, client, reply)
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_turn<'a>(
         &'a self,
-        (command, needs): (&'static Command, Needs),
+        request: &mut Request<'_>,
         client: &'a mut Client,
-        args: Args<'_>,
         reply: &'a mut Reply,
-        mut db: Access<'a>,
-    ) -> Result<Turn> {
-        if db.has_ready_keys() {
-            return Ok(Turn::Behind);
+        db: Access<'a>,
+    ) -> Progress<Turn> {
+        let Request { call: Call { command, .. }, needs, args } = *request;
+        request.call.started = client.pace.mark();
+        let mut cx = Context::new(self, command, client, reply, db);
+        if cx.db.has_ready_keys() {
+            return Err(Delay::Behind);
         }
-        if !self.may_run((command, needs), client, args, &db)? {
-            return Ok(Turn::Held);
+        if !self.may_run((command, needs), cx.client, args, &cx.db)? {
+            return Err(Delay::Held);
         }
-        db.located = client.located;
-        let mut context = Context::new(self, command, client, reply, db);
-        let started = context.start(args);
-        context.end_unit();
-        let is_blocked = context.is_blocked;
-        let has_ready_keys = context.db.has_ready_keys() && context.serve_ready_keys();
-        Ok(Turn::Ran { started, is_blocked, has_ready_keys })
+        cx.db.located = cx.client.located;
+        let started = cx.start(args).map_err(Box::new);
+        cx.end_unit();
+        let is_blocked = cx.is_blocked;
+        let has_ready_keys = cx.db.has_ready_keys() && cx.serve_ready_keys();
+        Ok(Turn { started, is_blocked, has_ready_keys })
+    }
+
+    /// With its shards unlocked again.
+    #[inline(always)]
+    fn end_turn(
+        &self,
+        Turn { started, is_blocked, has_ready_keys }: Turn,
+        request: &Request<'_>,
+        client: &mut Client,
+        reply: &mut Reply,
+    ) -> Progress {
+        match started {
+            Ok(Some(paging)) => return Err(Delay::Paging { paging, has_ready_keys }),
+            // A command that blocks is counted when it ends.
+            _ if is_blocked => {}
+            Ok(None) => request.call.end(self, client, request.args, reply, Ok(())),
+            Err(error) => request.call.end(self, client, request.args, reply, Err(*error)),
+        }
+        if has_ready_keys { Err(Delay::ReadyKeys) } else { Ok(()) }
+    }
+
+    async fn wait_out(
+        &self,
+        delay: Delay,
+        mut request: Request<'_>,
+        client: &mut Client,
+        reply: &mut Reply,
+    ) {
+        let mut progress = Err(delay);
+        while let Err(delay) = progress {
+            progress = self.go_on_after(delay, &mut request, client, reply).await;
+        }
+        request.close(client, reply);
+    }
+
+    async fn go_on_after(
+        &self,
+        delay: Delay,
+        request: &mut Request<'_>,
+        client: &mut Client,
+        reply: &mut Reply,
+    ) -> Progress {
+        let Request { call, needs, args } = *request;
+        match delay {
+            Delay::Room => {
+                client.is_out_of_memory = !self.make_room(&mut client.rng).await;
+                if client.is_out_of_memory && needs.memory == Memory::Required {
+                    return Err(Error::OutOfMemory.into());
+                }
+                self.queue_or_run(request, client, reply)
+            }
+            Delay::Locks => {
+                let shards = shards_needed(call.command, client, args, self.keyspace.layout());
+                let db = self.keyspace.lock_unless_busy(shards).await.ok_or(Error::Busy)?;
+                let turn = self.take_turn(request, client, reply, db)?;
+                self.end_turn(turn, request, client, reply)
+            }
+            Delay::Behind => {
+                self.serve_all_ready_keys(&client.stats).await;
+                client.pace.resume();
+                Err(Delay::Locks)
+            }
+            Delay::Held => {
+                self.wait_while_held(needs, client).await?;
+                client.pace.resume();
+                Err(Delay::Locks)
+            }
+            Delay::Paging { paging, has_ready_keys } => {
+                let result = paging.run(self, client, reply).await;
+                call.end(self, client, args, reply, result);
+                if has_ready_keys { Err(Delay::ReadyKeys) } else { Ok(()) }
+            }
+            Delay::ReadyKeys => {
+                self.serve_all_ready_keys(&client.stats).await;
+                Ok(())
+            }
+            Delay::Rejected(error) => {
+                self.reject(call.command, client, reply, *error).await;
+                Ok(())
+            }
+        }
     }
 
     pub(super) async fn wait_while_held(&self, needs: Needs, client: &mut Client) -> Result {
@@ -232,56 +339,11 @@ impl Engine {
     }
 }
 
-impl Context<'_> {
-    /// Runs a command inside this one, under the locks already held, which cover its needs.
-    pub fn run_nested(&mut self, nesting: Nesting, command: &'static Command, args: Args<'_>) {
-        let outer = (self.command, std::mem::replace(&mut self.nesting, nesting));
-        self.run_to_end(command, args);
-        (self.command, self.nesting) = outer;
-    }
-
-    pub(super) fn run_to_end(&mut self, command: &'static Command, args: Args<'_>) {
-        self.client.refresh_config(self.engine);
-        self.command = command;
-        let call = Call { command, started: self.client.pace.mark(), reply_len: self.reply.len() };
-        let result =
-            self.start(args).and_then(|paging| paging.map_or(Ok(()), |it| it.run_nested(self)));
-        if !self.is_blocked {
-            call.end(self.engine, self.client, args, self.reply, result);
-        }
-    }
-
-    /// Runs the handler, and returns the scan that is left to run, if any.
-    #[inline]
-    fn start(&mut self, args: Args<'_>) -> Result<Option<Box<Paging>>> {
-        self.db.select(self.client.db);
-        self.db.notes_use = self.command.notes_use
-            && (!self.client.leaves_keys_untouched || self.command.name == "touch");
-        self.db.event = &self.command.event;
-        if self.engine.traces.has_monitors() && !self.is_retry {
-            self.engine.traces.show_monitors(self, args);
-        }
-        match self.command.handler {
-            Handler::Atomic(run)
-                if self.command.flags.contains(Flags::WRITE)
-                    && self.engine.keyspace.journal().is_on() =>
-            {
-                let before = (self.db.changes(), self.client.effects.len());
-                let result = run(self, args);
-                if self.db.changes() != before.0 && self.client.effects.len() == before.1 {
-                    (self.command.effect)(self, args);
-                }
-                result?;
-            }
-            Handler::Atomic(run) => run(self, args)?,
-            Handler::Scan(start, form) => {
-                let walk = start(self, args)?;
-                self.go_on_with(walk, form);
-            }
-            Handler::Help => write_help(TABLE.resolve(args.take(1))?, self.reply),
-            Handler::Container => return Err(Error::Arity(self.command.name)),
-        }
-        Ok(self.paging.take())
+/// Takes back a reply that CLIENT REPLY has turned off.
+#[inline]
+fn silence(client: &Client, reply: &mut Reply, reply_len: usize) {
+    if client.is_silenced {
+        reply.truncate(reply_len);
     }
 }
 
@@ -347,50 +409,6 @@ pub(super) fn shards_needed(
         Scope::Transaction => {
             let queued = client.transaction.as_ref().map(|transaction| transaction.shards);
             client.watch.shards().union(queued.unwrap_or_default())
-        }
-    }
-}
-
-fn write_help(container: &Command, reply: &mut Reply) {
-    reply.array(1 + 2 * container.subcommands.len());
-    let name = container.name.to_uppercase();
-    reply.status(format!("{name} <subcommand> [<argument> ...], where the subcommands are:"));
-    for subcommand in &container.subcommands {
-        let (arguments, purpose) = subcommand.help;
-        reply.status(format!("{} {arguments}", subcommand.own_name().to_uppercase()).trim_end());
-        reply.status(format!("    {purpose}"));
-    }
-}
-
-/// A command that is running.
-struct Call {
-    command: &'static Command,
-    started: Instant,
-    reply_len: usize,
-}
-
-impl Call {
-    #[inline]
-    fn end(
-        self,
-        engine: &Engine,
-        client: &mut Client,
-        args: Args<'_>,
-        reply: &mut Reply,
-        result: Result,
-    ) {
-        let stats = &client.stats.commands[self.command.index];
-        let took = client.pace.lap() - self.started;
-        stats.latency.record(took);
-        engine.traces.note_duration(self.command, client, args, took);
-        if let Err(error) = result {
-            stats.failed.add(1);
-            reply.truncate(self.reply_len);
-            match &error {
-                Error::Script(failure) if failure.is_counted => reply.error(failure),
-                error => client.fail(reply, error),
-            }
-            client.last_failure = Some((self.command.name, error));
         }
     }
 }

@@ -3,6 +3,7 @@
 mod acl;
 mod admit;
 mod blocking;
+mod call;
 mod client;
 mod confirm;
 mod context;

@@ -73,9 +73,10 @@ async fn every_command_answers_any_arguments_with_one_reply() {
             request.push(words[rng.usize(..pool)]);
         }
         let mut reply = Reply::default();
-        engine
-            .execute(&mut client, request.iter().collect::<OwnedArgs>().as_args(), &mut reply)
-            .await;
+        let args: OwnedArgs = request.iter().collect();
+        if let Some(rest) = engine.execute(&mut client, args.as_args(), &mut reply) {
+            rest.await;
+        }
         if let Some(Sequel::Wait(Wait::Keys(..))) = client.sequel.take() {
             engine.leave_queues(&mut client).await;
             reply.null_array();

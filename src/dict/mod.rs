@@ -183,6 +183,13 @@ impl<T: HeapSize> Dict<T> {
             .map_err(|offset| Vacancy(Place { bucket, offset }))
     }
 
+    /// For an entry that has not been [warmed](Self::warm): its head and its record are fetched together.
+    #[inline]
+    pub fn find_cold(&self, hash: u32, key: &[u8]) -> Result<Place, Vacancy> {
+        self.buckets.get(self.buckets.index_of(hash)).inspect(|bucket| bucket.prefetch());
+        self.find(hash, key)
+    }
+
     #[inline]
     pub fn entry(&self, place: Place) -> Entry<'_, T> {
         self.bucket(place).entry(place.offset)

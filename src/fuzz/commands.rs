@@ -114,9 +114,8 @@ impl Rig {
                 *is_spent |= is_among(&words[0], &LASTING_COMMANDS);
                 let args: OwnedArgs = words.iter().collect();
                 let patience = Duration::from_millis(if *is_spent { 5 } else { 5000 });
-                if timeout(patience, engine.execute(&mut client, args.as_args(), &mut reply))
-                    .await
-                    .is_err()
+                if let Some(rest) = engine.execute(&mut client, args.as_args(), &mut reply)
+                    && timeout(patience, rest).await.is_err()
                 {
                     break;
                 }

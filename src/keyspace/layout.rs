@@ -47,12 +47,6 @@ impl ShardSet {
         Self(self.0.max(1))
     }
 
-    #[inline]
-    pub(super) fn only(self) -> Option<ShardIndex> {
-        (self.0 != 0 && self.0 & (self.0 - 1) == 0)
-            .then(|| ShardIndex(self.0.trailing_zeros() as usize))
-    }
-
     /// In ascending order, which is the order of locking.
     #[inline]
     pub fn iter(mut self) -> impl Iterator<Item = ShardIndex> {

@@ -90,13 +90,15 @@ impl<T> Locks<T> {
         self.lock_unless(shards, std::future::pending).await.expect("it never gives up")
     }
 
-    /// The usual case, with nothing to wait for: one shard, which is free.
-    #[inline]
-    pub fn lock_at_once(&self, shard: ShardIndex) -> Option<Guards<'_, T>> {
-        let lock = Some(&self.0[shard.0]).filter(|lock| lock.queue.is_empty())?;
+    /// The usual case, with nothing to wait for.
+    #[inline(always)]
+    pub fn lock_at_once(&self, shards: ShardSet) -> Option<Guards<'_, T>> {
         let mut held = SmallVec::new();
-        held.push(Guard::new(lock.value.try_lock()?, &lock.queue));
-        Some(Guards { shards: shard.into(), held })
+        for shard in shards.iter() {
+            let lock = Some(&self.0[shard.0]).filter(|lock| lock.queue.is_empty())?;
+            held.push(Guard::new(lock.value.try_lock()?, &lock.queue));
+        }
+        Some(Guards { shards, held })
     }
 
     /// Gives up if it has to queue and the future that `give_up` makes completes first.

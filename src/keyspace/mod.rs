@@ -150,10 +150,10 @@ impl Keyspace {
         Access::new(self, self.locks.lock(shards).await)
     }
 
-    /// If that is one shard, and it is free.
-    #[inline]
+    /// If they are all free.
+    #[inline(always)]
     pub fn lock_at_once(&self, shards: ShardSet) -> Option<Access<'_>> {
-        Some(Access::new(self, self.locks.lock_at_once(shards.only()?)?))
+        Some(Access::new(self, self.locks.lock_at_once(shards)?))
     }
 
     /// Gives up once a script has held the shards for too long.

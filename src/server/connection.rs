@@ -257,7 +257,11 @@ impl Connection {
                 match self.parser.parse(&self.input, limits) {
                     Ok(Some(request)) if request.args.is_empty() => self.input.advance(request.len),
                     Ok(Some(request)) => {
-                        self.engine.execute(&mut self.client, request.args, &mut self.reply).await;
+                        if let Some(rest) =
+                            self.engine.execute(&mut self.client, request.args, &mut self.reply)
+                        {
+                            rest.await;
+                        }
                         self.input.advance(request.len);
                     }
                     Ok(None) => break,
@@ -273,7 +277,11 @@ impl Connection {
             for (index, key) in located.iter().enumerate() {
                 let request = self.batch.request(index, &self.input);
                 self.client.located = *key;
-                self.engine.execute(&mut self.client, request.args, &mut self.reply).await;
+                if let Some(rest) =
+                    self.engine.execute(&mut self.client, request.args, &mut self.reply)
+                {
+                    rest.await;
+                }
                 self.client.located = None;
                 self.input.advance(request.len);
                 self.take_mail()?;

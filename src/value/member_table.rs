@@ -143,7 +143,7 @@ impl MemberTable {
         {
             return unless_tombstone(self.overlay.entry(place));
         }
-        Some(self.base.entry(self.base.find(hash, name).ok()?).into())
+        Some(self.base.entry(self.base.find_cold(hash, name).ok()?).into())
     }
 
     /// Tells whether the name was there.
@@ -182,12 +182,12 @@ fn payload(value: &[u8]) -> Payload<'_, Box<[u8]>> {
 fn put(dict: &mut Dict, hash: u32, name: &[u8], value: Option<&[u8]>) -> bool {
     match value {
         Some(value) => store(dict, hash, name, payload(value)),
-        None => dict.find(hash, name).map(|place| dict.remove(place)).is_ok(),
+        None => dict.find_cold(hash, name).map(|place| dict.remove(place)).is_ok(),
     }
 }
 
 fn store(dict: &mut Dict, hash: u32, name: &[u8], payload: Payload<'_, Box<[u8]>>) -> bool {
-    let found = dict.find(hash, name);
+    let found = dict.find_cold(hash, name);
     match found {
         Ok(place) => drop(dict.replace(place, payload)),
         Err(vacancy) => dict.insert(vacancy, hash, name, payload),
