@@ -23,7 +23,7 @@ const IGNORED: &[(&str, &str)] = &[
     ("cluster-slot-migration-log-max-len", "0"), ("cluster-slot-stats-enabled", "no"),
     ("commandlog-large-reply-max-len", "0"), ("commandlog-large-request-max-len", "0"),
     ("commandlog-reply-larger-than", "-1"), ("commandlog-request-larger-than", "-1"),
-    ("crash-log-enabled", "no"), ("crash-memcheck-enabled", "no"), ("disable-thp", "no"),
+    ("crash-log-enabled", "no"), ("crash-memcheck-enabled", "no"),
     ("dual-channel-replication-enabled", "no"), ("dynamic-hz", "no"),
     ("enable-module-command", "no"), ("events-per-io-thread", "0"),
     ("extended-redis-compatibility", "yes"), ("hide-user-data-from-log", "yes"),

@@ -319,6 +319,7 @@ pub struct ServiceConfig {
     /// Empty for none.
     pub pid_file: std::path::PathBuf,
     pub tells_systemd: bool,
+    pub allows_huge_pages: bool,
 }
 
 /// Who may do a dangerous thing.

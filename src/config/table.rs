@@ -117,6 +117,8 @@ const OWN: &[Setting] = &[
         field!(AtStart, log_level, choice(LOG_LEVELS))),
     Setting::new("logfile", "file to log to; standard output if empty", field!(AtStart, log_file, path)),
     Setting::new("daemonize", "go on in the background", field!(AtStart, service.is_daemon, choice(YES_NO))),
+    Setting::new("disable-thp", "do without transparent huge pages",
+        field!(AtStart, service.allows_huge_pages, choice(&[("yes", false), ("no", true)]))),
     Setting::new("pidfile", "file to write the process id to", field!(AtStart, service.pid_file, path)),
     Setting::new("supervised", "with systemd or auto, tell systemd when the server is ready",
         field!(AtStart, service.tells_systemd, choice(&[("no", false), ("systemd", true), ("auto", true)]))),

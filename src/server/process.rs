@@ -6,8 +6,6 @@ use std::{
     fs::OpenOptions,
     io::{self, Write},
     process::ExitCode,
-    sync::Arc,
-    time::Duration,
 };
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -20,7 +18,7 @@ use super::{
     service::{self, Service},
 };
 use crate::{
-    command::{Engine, ShutdownOptions},
+    command::ShutdownOptions,
     config::{Config, LogLevel},
     keyspace::Conditions,
 };
@@ -69,14 +67,15 @@ fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
         return Ok(service::detach(&args)?);
     }
     start_logging(&config)?;
-    set_huge_pages(false);
+    if !config.service.allows_huge_pages {
+        refuse_huge_pages();
+    }
     abort_on_panic();
     make_room_for_clients(&mut config);
     let (port, shards, service) = (config.port, config.shards, config.service.clone());
     let server = Server::builder(config).launch()?;
     let service = Service::begin(service);
     handle_signals(&server)?;
-    server.front.handle().spawn(use_huge_pages_once_large(server.engine.clone()));
     match server.load() {
         Ok(()) => tracing::info!(version = VERSION, port, shards, "Ready to accept connections"),
         Err(_) if server.engine.keyspace.conditions.get().contains(Conditions::STOPPING) => {}
@@ -113,17 +112,11 @@ fn make_room_for_clients(config: &mut Config) {
     }
 }
 
-/// They spare a large table many misses, but cost each thread 2 MiB however little it holds.
-async fn use_huge_pages_once_large(engine: Arc<Engine>) {
-    const LARGE_BYTES: usize = 4 << 20;
-    while engine.keyspace.used_memory() < LARGE_BYTES {
-        tokio::time::sleep(Duration::from_millis(100)).await;
+/// The kernel makes one out of any 2 MiB of which a part is in use, and so undoes the freeing of memory.
+fn refuse_huge_pages() {
+    if let Err(error) = rustix::thread::disable_transparent_huge_pages(true) {
+        tracing::warn!("'disable-thp' has no effect: {error}");
     }
-    set_huge_pages(std::env::var_os("MIMALLOC_ALLOW_THP").is_none_or(|allows| allows != "0"));
-}
-
-fn set_huge_pages(allows: bool) {
-    let _ = rustix::thread::disable_transparent_huge_pages(!allows);
 }
 
 fn handle_signals(server: &Server) -> io::Result<()> {

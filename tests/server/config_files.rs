@@ -67,3 +67,12 @@ fn debians_redis_conf_boots_unedited_with_one_warning() {
     assert_eq!(server.log().matches("ignoring settings").count(), 1);
     assert!(server.client().info("ignored_settings").contains("rdbcompression"));
 }
+
+#[test]
+fn huge_pages_are_refused_unless_they_are_asked_for() {
+    for (settings, expected) in [("", "THP_enabled:\t0"), ("--disable-thp no", "THP_enabled:\t1")] {
+        let server = Process::start(Process::KEYSWEEP, settings);
+        let status = fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
+        assert!(status.contains(expected), "with '{settings}': {status}");
+    }
+}
