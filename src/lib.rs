@@ -50,6 +50,7 @@ mod slot;
 mod stats;
 #[cfg(test)]
 mod testing;
+mod throttle;
 mod value;
 
 pub use cli::run_tool;

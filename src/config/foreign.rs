@@ -50,6 +50,10 @@ const IGNORED: &[(&str, &str)] = &[
     ("set-proc-title", "no"), ("slot-migration-max-failover-repl-bytes", "0"),
     ("syslog-facility", "local0"), ("syslog-ident", "keysweep"), ("tracking-table-max-keys", "0"),
     ("vset-force-single-threaded-execution", "no"),
+    ("array-slice-size", "0"), ("array-sparse-kmax", "0"), ("array-sparse-kmin", "0"),
+    ("cluster-slot-migration-handoff-max-lag-bytes", "0"),
+    ("cluster-slot-migration-write-pause-timeout", "0"), ("key-memory-histograms", "no"),
+    ("lookahead", "32"), ("stream-idmp-duration", "0"), ("stream-idmp-maxsize", "0"),
 ];
 
 #[rustfmt::skip]
@@ -61,6 +65,8 @@ const IGNORED_AT_START: &[(&str, &str)] = &[
     ("cluster-databases", "1"), ("rdma-port", "0"),
     ("tls-auto-reload-interval", "0"), ("tls-dh-params-file", ""), ("tls-session-cache-size", "256"),
     ("tls-session-cache-timeout", "0"), ("tls-session-caching", "yes"),
+    ("aof-load-corrupt-tail-max-size", "0"), ("slowlog-entry-max-argc", "32"),
+    ("slowlog-entry-max-string-len", "128"),
 ];
 
 /// These bear on security or durability.

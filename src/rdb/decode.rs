@@ -18,7 +18,13 @@ const BAD_SCORE: Problem = Damaged("a score is not a number");
 type Unpack = fn(&[u8]) -> Option<Items<'_>>;
 
 /// Reads the collection that follows a byte `kind`. An empty one, as old versions left, is `None`.
-pub fn collection(input: &mut Input<impl Read>, kind: u8, rules: &Rules) -> Result<Option<Value>> {
+/// `key` is for warnings.
+pub fn collection(
+    input: &mut Input<impl Read>,
+    kind: u8,
+    key: Option<&[u8]>,
+    rules: &Rules,
+) -> Result<Option<Value>> {
     let mut decoder = Decoder { input, rules, first: Vec::new(), second: Vec::new() };
     match kind {
         kind::LIST => filled(|list| decoder.list(list)),
@@ -36,9 +42,12 @@ pub fn collection(input: &mut Input<impl Read>, kind: u8, rules: &Rules) -> Resu
         kind::HASH_LISTPACK => filled(|hash| decoder.packed_hash(hash, packed::listpack)),
         kind::ZSET_ZIPLIST => filled(|set| decoder.packed_sorted_set(set, packed::ziplist)),
         kind::ZSET_LISTPACK => filled(|set| decoder.packed_sorted_set(set, packed::listpack)),
-        kind::STREAM | kind::STREAM_WITH_COUNTS | kind::STREAM_WITH_ACTIVITY => {
-            Ok(Some(stream::read(input, kind)?.into_value()))
-        }
+        kind::STREAM
+        | kind::STREAM_WITH_COUNTS
+        | kind::STREAM_WITH_ACTIVITY
+        | kind::STREAM_WITH_PRODUCERS
+        | kind::STREAM_WITH_RELEASES => Ok(Some(stream::read(input, kind, key)?.into_value())),
+        kind::ARRAY => Err(Unsupported("an array".to_owned())),
         6 | 7 => Err(Unsupported(format!("data of the module type {}", module_name(input)?))),
         // Redis has four layouts for these. Valkey has one, under the first of those numbers.
         22..=25 => Err(Unsupported("a hash with per-field expiry".to_owned())),

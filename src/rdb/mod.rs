@@ -51,6 +51,9 @@ mod kind {
     pub const STREAM_WITH_COUNTS: u8 = 19;
     pub const SET_LISTPACK: u8 = 20;
     pub const STREAM_WITH_ACTIVITY: u8 = 21;
+    pub const STREAM_WITH_PRODUCERS: u8 = 26;
+    pub const STREAM_WITH_RELEASES: u8 = 27;
+    pub const ARRAY: u8 = 28;
 }
 
 /// The byte before anything else.

@@ -53,7 +53,7 @@ fn read_value(input: &mut Input<&[u8]>, rules: &Rules) -> Result<Option<Value>> 
             input.string(&mut text)?;
             Ok(Some(Value::String(text.into_boxed_slice().into())))
         }
-        kind => decode::collection(input, kind, rules),
+        kind => decode::collection(input, kind, None, rules),
     }
 }
 

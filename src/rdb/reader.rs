@@ -76,7 +76,7 @@ impl<R: Read> Reader<R> {
                 }
                 kind @ ..opcode::FORK_SPECIFIC => {
                     input.string(&mut self.name)?;
-                    match decode::collection(input, kind, rules) {
+                    match decode::collection(input, kind, Some(&self.name), rules) {
                         Ok(Some(value)) => {
                             return Ok(Record::Collection { name: &self.name, metadata, value });
                         }

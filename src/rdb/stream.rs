@@ -1,19 +1,24 @@
-//! Streams, in their three layouts.
+//! Streams, in their five layouts.
 //!
 //! ```text
-//! stream:    | nodes | length | last id | first id² | greatest deleted id² | added² | groups |
+//! stream:    | nodes | length | last id | first id² | greatest deleted id² | added² | groups | IDMP⁴ |
 //! node:      | base id | listpack: live, deleted, n, n names, 0, entry ... |
 //! entry:     flags, millis and sequence past the base, n values or m and m pairs, items so far
-//! group:     | name | last id | entries read² | pending: id, time, count | consumers |
+//! group:     | name | last id | entries read² | pending: id, time, count | consumers | released ids⁵ |
 //! consumer:  | name | time seen | time active³ | ids of its pending entries |
+//! IDMP:      | seconds | size | producers | requests added | duplicates seen |
+//! producer:  | name | requests: name, id of the entry that it added |
 //! ```
 //!
-//! The second layout brought what is marked ², and the third ³. We write the second.
+//! The second layout brought what is marked ², and so on. We write the second.
+//!
+//! IDMP is how Redis 8.6 spots an XADD that a producer repeats. A released entry is one that XNACK, of
+//! Redis 8.8, has left pending with no consumer. Keysweep has neither.
 
 use std::{collections::BTreeMap, io::Read};
 
 use super::{
-    Problem::{self, Damaged},
+    Problem::{self, Damaged, Unsupported},
     Result, Sink,
     encode::{put_len, put_number, put_string},
     input::Input,
@@ -23,6 +28,7 @@ use super::{
 use crate::{
     clock::Timestamp,
     number::parse_integer,
+    throttle::Throttle,
     value::{
         Name,
         stream::{Chunk, Delivery, Entries, Group, History, Id, Progress, Stream},
@@ -33,6 +39,8 @@ const DELETED: i64 = 1;
 const HAS_NAMES_OF_NODE: i64 = 2;
 const UNKNOWN_COUNT: i64 = -1;
 const NEVER: Timestamp = Timestamp(-1);
+/// The seconds and the size that Redis gives a stream unless it is told otherwise.
+const DEFAULT_IDMP_LIMITS: [u64; 2] = [100, 100];
 
 const BAD_NODE: Problem = Damaged("a node of a stream is not valid");
 const BAD_GROUP: Problem = Damaged("a consumer group is not valid");
@@ -106,7 +114,7 @@ fn id_bytes(id: Id) -> [u8; 16] {
 }
 
 /// `layout` is the byte before the key.
-pub fn read(input: &mut Input<impl Read>, layout: u8) -> Result<Stream> {
+pub fn read(input: &mut Input<impl Read>, layout: u8, key: Option<&[u8]>) -> Result<Stream> {
     let mut decoder = Decoder { input, layout, text: Vec::new() };
     let (mut stream, mut name) = (Stream::default(), Vec::new());
     stream.entries = decoder.entries()?;
@@ -115,7 +123,21 @@ pub fn read(input: &mut Input<impl Read>, layout: u8) -> Result<Stream> {
         let group = decoder.group(&stream.entries)?;
         require(stream.add_group(&name, group), BAD_GROUP)?;
     }
+    if layout >= kind::STREAM_WITH_PRODUCERS && decoder.has_used_idmp()? {
+        warn_of_idmp(key);
+    }
     Ok(stream)
+}
+
+fn warn_of_idmp(key: Option<&[u8]>) {
+    static WARNINGS: Throttle = Throttle::new();
+    let stream = key.map_or("a restored stream".to_owned(), |key| {
+        format!("the stream '{}'", key.escape_ascii())
+    });
+    WARNINGS.warn(
+        format_args!("leaving out the IDMP settings and counters of {stream}"),
+        "Keysweep has no XADD IDMP. Such streams keep their entries and groups",
+    );
 }
 
 struct Decoder<'a, R> {
@@ -166,8 +188,27 @@ impl<R: Read> Decoder<'_, R> {
         for _ in 0..self.input.count()? {
             self.consumer(&mut group, &mut unowned)?;
         }
+        if self.layout >= kind::STREAM_WITH_RELEASES && self.input.count()? > 0 {
+            require(unowned.contains_key(&id_from(self.input.array()?)), BAD_GROUP)?;
+            let what = "a stream with entries that XNACK has released and no consumer has claimed";
+            return Err(Unsupported(what.to_owned()));
+        }
         require(unowned.is_empty(), BAD_GROUP)?;
         Ok(group)
+    }
+
+    /// Tells whether there are settings or counters to leave out. Remembered requests are refused,
+    /// since without them a producer's retry would add its entry again.
+    fn has_used_idmp(&mut self) -> Result<bool> {
+        let limits = [self.input.number()?, self.input.number()?];
+        for _ in 0..self.input.count()? {
+            self.input.string(&mut self.text)?;
+            if self.input.count()? > 0 {
+                return Err(Unsupported("a stream that remembers XADD IDMP requests".to_owned()));
+            }
+        }
+        let counters = [self.input.number()?, self.input.number()?];
+        Ok(limits != DEFAULT_IDMP_LIMITS || counters != [0, 0])
     }
 
     fn consumer(&mut self, group: &mut Group, unowned: &mut BTreeMap<Id, Delivery>) -> Result<()> {

@@ -45,7 +45,12 @@ const LAYOUTS: &[(&[u8], &[u8])] = &[
     ),
     (b"\x10\x0D\x0D\0\0\0\x02\0\x81f\x02\xDF\xFF\x02\xFF", b"\x04\x01\x01f\xC0\xFF"),
     (b"\x12\x02\x01\x01a\x02\x09\x09\0\0\0\x01\0\x07\x01\xFF", b"\x01\x02\x01a\xC0\x07"),
+    (b"\x1A\0\0\x05\0\0\0\0\0\0\x01\x01g\x05\0\0\0\0@d@d\0\0\0", EMPTY_STREAM),
+    (b"\x1A\0\0\x05\0\0\0\0\0\0\x01\x01g\x05\0\0\0\0\x09\x09\x01\x01p\0\x02\x01", EMPTY_STREAM),
+    (b"\x1B\0\0\x05\0\0\0\0\0\0\x01\x01g\x05\0\0\0\0\0@d@d\0\0\0", EMPTY_STREAM),
 ];
+/// Its last id is 5-0, and it has a group `g`.
+const EMPTY_STREAM: &[u8] = b"\x13\0\0\x05\0\0\0\0\0\0\x01\x01g\x05\0\0\0\0";
 
 #[test]
 fn each_layout_reads_as_its_plain_form() {
@@ -57,7 +62,16 @@ fn each_layout_reads_as_its_plain_form() {
 #[test]
 fn what_cannot_be_held_is_refused_and_named() {
     let bad = "Bad data format";
-    let cases: [(&[u8], &str); 9] = [
+    let with_released = |pending: u8, released: u8| {
+        let group = b"\x1B\0\0\x05\0\0\0\0\0\0\x01\x01g\x05\0\0\x01";
+        [&group[..], &[pending; 16], &[0; 8], b"\x01\0\x01", &[released; 16], b"@d@d\0\0\0"]
+            .concat()
+    };
+    let cases: [(&[u8], &str); 13] = [
+        (&with_released(0, 0), "XNACK"),
+        (&with_released(0, 1), bad),
+        (b"\x1A\0\0\x05\0\0\0\0\0\0\0@d@d\x01\x01p\x01\x01i\x05\0\x01\0", "XADD IDMP"),
+        (b"\x1C\x01\0\0\x03\x01x", "an array"),
         (b"\x02\x00", bad),
         (b"\x02\x02\x01a\x01a", bad),
         (b"\x05\x01\x01a\0\0\0\0\0\0\xF8\x7F", bad),

@@ -30,7 +30,7 @@ fn a_replica_takes_the_cached_count_from_its_primary() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2 in REDIS_8_SERVER"]
+#[ignore = "needs Redis 8.8 in REDIS_8_SERVER"]
 fn a_replica_takes_the_cached_count_from_redis() {
     let primary = Process::start(&path_from("REDIS_8_SERVER"), "--repl-diskless-sync-delay 0");
     let replica = Embedded::start(&format!("--replicaof 127.0.0.1 {}", primary.port));
@@ -65,7 +65,7 @@ fn adding_to_a_corrupt_string_changes_nothing() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2 in REDIS_8_SERVER"]
+#[ignore = "needs Redis 8.8 in REDIS_8_SERVER"]
 fn counts_and_bytes_are_those_of_redis_and_values_move_both_ways() {
     let (ours, theirs) = (Embedded::start(""), Process::start(&path_from("REDIS_8_SERVER"), ""));
     let (mut clients, mut rng) = ([ours.client(), theirs.client()], Rng::with_seed(14));

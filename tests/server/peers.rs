@@ -7,13 +7,13 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-/// Debian's Redis 7.0, Redis 8.2 and Valkey 9.1.
+/// Debian's Redis 7.0, Redis 8.8 and Valkey 9.1.
 fn peers() -> [String; 3] {
     ["redis-server".to_owned(), path_from("REDIS_8_SERVER"), path_from("VALKEY_9_SERVER")]
 }
 
 #[test]
-#[ignore = "needs Redis 8.2 in REDIS_8_SERVER, and public RDB files in RDB_SAMPLES"]
+#[ignore = "needs Redis 8.8 in REDIS_8_SERVER, and public RDB files in RDB_SAMPLES"]
 fn public_files_load_as_they_do_on_redis_or_are_refused_by_name() {
     let refusals = [
         ("hash_as_listpack_with_hfe", "the key 'listpack-hfe' holds a hash with per-field expiry"),
@@ -148,7 +148,7 @@ fn a_peer_is_followed_and_then_follows_in_turn() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2 in REDIS_8_SERVER"]
+#[ignore = "needs Redis 8.8 in REDIS_8_SERVER"]
 fn a_write_that_cannot_be_applied_takes_the_link_down_and_loses_nothing() {
     let theirs =
         Process::start(&path_from("REDIS_8_SERVER"), "--save '' --repl-diskless-sync-delay 0");
@@ -189,4 +189,42 @@ fn redis_cli_fetches_a_snapshot() {
         &contents(&mut server.client()),
     );
     assert_eq!(server.client().info("repl_backlog_active"), "0");
+}
+
+#[test]
+#[ignore = "needs Redis 8.8 in REDIS_8_SERVER"]
+fn stream_state_that_only_redis_8_has_is_refused_or_warned_of_by_name() {
+    let dir = TempDir::new().unwrap();
+    let theirs = Process::start_in(&dir, &path_from("REDIS_8_SERVER"), "--save ''");
+    let (ours, mut redis) = (Process::start(Process::KEYSWEEP, ""), theirs.client());
+    let restore = |redis: &mut Client| {
+        let dump = redis.call("DUMP s");
+        ours.client()
+            .call_with(&[b"RESTORE", &b"s"[..], b"0", dump.bytes(), b"REPLACE"])
+            .to_string()
+    };
+    let check_refused = |redis: &mut Client, what: &str| {
+        assert!(restore(redis).contains(what));
+        redis.check("SAVE", "OK");
+        let error = Embedded::try_start_in(&dir, "--save ''").err().unwrap();
+        assert!(error.contains("the key 's' holds a stream") && error.contains(what), "{error}");
+    };
+
+    let lines = ["XADD s 1 f v", "XGROUP CREATE s g 0", "XREADGROUP GROUP g c STREAMS s >"];
+    redis.load(lines.map(String::from));
+    redis.check("XNACK s g FAIL IDS 1 1", "1");
+    check_refused(&mut redis, "XNACK");
+    redis.call("XAUTOCLAIM s g c 0 0");
+    assert_eq!(restore(&mut redis), "OK");
+    assert!(!ours.log().contains("IDMP"));
+
+    redis.call("XADD s IDMP producer request * f v");
+    check_refused(&mut redis, "XADD IDMP");
+    redis.check("XCFGSET s IDMP-DURATION 1", "OK");
+    wait_until("Redis has forgotten the request", || restore(&mut redis) == "OK");
+    assert!(ours.log().contains("IDMP settings and counters of a restored stream"));
+    redis.check("SAVE", "OK");
+    let loaded = Process::start_in(&dir, Process::KEYSWEEP, "--save ''");
+    assert!(loaded.log().contains("IDMP settings and counters of the stream 's'"));
+    assert_same_data(&contents(&mut loaded.client()), &contents(&mut redis));
 }

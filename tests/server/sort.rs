@@ -27,7 +27,7 @@ fn a_stored_list_is_the_same_on_a_replica() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2 in REDIS_8_SERVER"]
+#[ignore = "needs Redis 8.8 in REDIS_8_SERVER"]
 fn a_stored_list_is_the_same_on_redis() {
     let primary = Embedded::start("--shards 4");
     let settings = format!("--replicaof 127.0.0.1 {}", primary.port);

@@ -69,7 +69,7 @@ fn redis_8() -> Process {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2 in REDIS_8_SERVER"]
+#[ignore = "needs Redis 8.8 in REDIS_8_SERVER"]
 fn the_transcripts_hold_on_redis() {
     let wrong: Vec<_> = files("redis").iter().flat_map(|path| play(path, redis_8().port)).collect();
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
@@ -77,7 +77,7 @@ fn the_transcripts_hold_on_redis() {
 
 /// Cluster clients route by these.
 #[test]
-#[ignore = "needs Redis 8.2 in REDIS_8_SERVER"]
+#[ignore = "needs Redis 8.8 in REDIS_8_SERVER"]
 fn arities_flags_and_key_positions_are_those_of_redis() {
     let (ours, theirs) = (Embedded::start(""), redis_8());
     let (mut ours, mut theirs) = (ours.client(), theirs.client());
