@@ -188,8 +188,8 @@ impl Listpack {
         self.bytes.extend_from_slice(header);
         self.bytes.extend_from_slice(body);
         let size = header.len() + body.len();
-        // Redis works out this width from the size, and takes a byte more just below each bound.
-        // Valkey 9 does not, and neither reads the other's. We write Redis's version of the format.
+        // Redis 7 works out this width from the size, and takes a byte more just below each bound.
+        // Redis 8.8 and Valkey 9 do not, and neither kind reads the other's. We write Redis 7's.
         let width = if size < 0x80 { 1 } else { ((size + 1).ilog2() / 7 + 1).min(5) };
         for place in (0..width).rev() {
             let is_first = place + 1 == width;

@@ -13,7 +13,7 @@ fn peers() -> [String; 3] {
 }
 
 #[test]
-#[ignore = "needs Redis 8.8 in REDIS_8_SERVER, and public RDB files in RDB_SAMPLES"]
+#[ignore = "needs REDIS_7_SERVER, REDIS_8_SERVER, and public RDB files in RDB_SAMPLES"]
 fn public_files_load_as_they_do_on_redis_or_are_refused_by_name() {
     let refusals = [
         ("hash_as_listpack_with_hfe", "the key 'listpack-hfe' holds a hash with per-field expiry"),
@@ -32,7 +32,10 @@ fn public_files_load_as_they_do_on_redis_or_are_refused_by_name() {
             assert!(error.contains(message), "{error}");
             refused += 1;
         } else {
-            let theirs = Process::start_in(&dir, &path_from("REDIS_8_SERVER"), "--save ''");
+            // Redis 8.8 refuses this file, in which a stream's length is not its count of entries.
+            let is_old = name == "stream_listpacks_1.rdb";
+            let redis = path_from(if is_old { "REDIS_7_SERVER" } else { "REDIS_8_SERVER" });
+            let theirs = Process::start_in(&dir, &redis, "--save ''");
             assert_same_data(
                 &contents(&mut ours.unwrap().client()),
                 &contents(&mut theirs.client()),

@@ -143,11 +143,13 @@ fn entries_are_packed_and_pending_ones_are_counted() {
     assert!(usage_after(vec!["XGROUP DESTROY s g".into(), "XTRIM s MAXLEN 0".into()]) < 300);
 }
 
-/// All that is known of the stream `s`, but for its layout and its consumers' times.
+/// All that is known of the stream `s`, but for its layout, its consumers' times, and what only
+/// Redis 8 has.
 fn exact_state(client: &mut Client) -> String {
+    const LEFT_OUT: [&[u8]; 5] = [b"radix", b"idmp-", b"pids-", b"iids-", b"nacked-"];
     fn strip(value: &Value) -> Value {
         let Value::Array(items) = value else { return value.clone() };
-        let is_local = |name: &Value| matches!(name, Value::Bulk(it) if it.ends_with(b"-time") || it.starts_with(b"radix"));
+        let is_local = |name: &Value| matches!(name, Value::Bulk(it) if it.ends_with(b"-time") || LEFT_OUT.iter().any(|start| it.starts_with(start)));
         let kept = items.chunks(2).filter(|pair| !is_local(&pair[0]));
         Value::Array(kept.flatten().map(strip).collect())
     }
@@ -219,7 +221,7 @@ fn a_peer_that_follows_has_the_same_groups() {
 #[ignore = "needs redis-server, REDIS_8_SERVER and VALKEY_9_SERVER"]
 fn values_of_every_width_fill_nodes_and_are_dumped_as_on_a_peer() {
     let (ours, mut rng) = (Embedded::start(""), Rng::with_seed(3));
-    // Redis and Valkey 9 cannot read each other's listpacks with a value of one of these lengths.
+    // With a value of one of these lengths, Redis 8.8 and Valkey 9 cannot read a listpack of Redis 7.
     let disputed = [16_378, 2_097_146];
     let lengths = [0, 63, 64, 125, 126, 4095, 4096, 16_377, 16_379, disputed[0], disputed[1]];
     let mut values: Vec<String> = lengths.map(|len| "v".repeat(len)).into();
@@ -229,7 +231,7 @@ fn values_of_every_width_fill_nodes_and_are_dumped_as_on_a_peer() {
     };
     for peer in peers() {
         let mut clients = [ours.client(), peer.client()];
-        if clients[1].info("server_name") == "valkey" {
+        if !clients[1].info("redis_version").starts_with("7.0.") {
             values.retain(|value| !disputed.contains(&value.len()));
         }
         let commands: Vec<String> = (0..).zip(&values).map(add).collect();

@@ -3,7 +3,8 @@
 //! A line is `command => reply`, or `command =>~ reply` where the reply's order is not defined. The
 //! reply `_` is any but an error. A line that starts with `2:` uses a second connection.
 //!
-//! Each file starts on an empty server. Those in `redis/` hold on Redis too, which a test checks.
+//! Each file starts on an empty server. Those in `redis/` hold on Redis 8.8 too, and those in
+//! `redis-7/` on Redis 7.2, which a test checks.
 
 use std::{collections::BTreeSet, fs, path::PathBuf};
 
@@ -43,7 +44,7 @@ fn the_transcripts_hold_with_one_shard_and_with_several() {
     for shards in [1, 5] {
         let play = |path| play(&path, Embedded::start(&format!("--shards {shards}")).port);
         let wrong: Vec<_> =
-            [files("redis"), files("keysweep")].concat().into_iter().flat_map(play).collect();
+            ["redis", "redis-7", "keysweep"].into_iter().flat_map(files).flat_map(play).collect();
         assert!(wrong.is_empty(), "with {shards} shards:\n{}", wrong.join("\n"));
     }
 }
@@ -64,32 +65,37 @@ fn every_command_is_in_a_transcript() {
     assert_eq!(names, [""; 0]);
 }
 
-fn redis_8() -> Process {
-    Process::start(&path_from("REDIS_8_SERVER"), "")
+fn redis(version: u8) -> Process {
+    Process::start(&path_from(&format!("REDIS_{version}_SERVER")), "")
 }
 
 #[test]
-#[ignore = "needs Redis 8.8 in REDIS_8_SERVER"]
+#[ignore = "needs REDIS_7_SERVER and REDIS_8_SERVER"]
 fn the_transcripts_hold_on_redis() {
-    let wrong: Vec<_> = files("redis").iter().flat_map(|path| play(path, redis_8().port)).collect();
-    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+    for (folder, version) in [("redis", 8), ("redis-7", 7)] {
+        let wrong: Vec<_> =
+            files(folder).iter().flat_map(|path| play(path, redis(version).port)).collect();
+        assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+    }
 }
 
-/// Cluster clients route by these.
+/// Cluster clients route by these. Where Redis 7.2 and 8.8 differ, either will do.
 #[test]
-#[ignore = "needs Redis 8.8 in REDIS_8_SERVER"]
+#[ignore = "needs REDIS_7_SERVER and REDIS_8_SERVER"]
 fn arities_flags_and_key_positions_are_those_of_redis() {
-    let (ours, theirs) = (Embedded::start(""), redis_8());
-    let (mut ours, mut theirs) = (ours.client(), theirs.client());
+    let (ours, old, new) = (Embedded::start(""), redis(7), redis(8));
+    let mut clients = [ours.client(), old.client(), new.client()];
     let mut wrong = Vec::new();
     let is_new = |name: &str| ["clusterscan", "scandel", "script|show"].contains(&name);
-    for name in ours.call("COMMAND LIST").texts().into_iter().filter(|name| !is_new(name)) {
-        let [our_row, their_row] = [&mut ours, &mut theirs].map(|client| {
-            let reply = client.call(format!("COMMAND INFO {name}"));
-            Value::Array(reply.items()[0].items()[..7].to_vec())
+    for name in clients[0].call("COMMAND LIST").texts().into_iter().filter(|name| !is_new(name)) {
+        let [ours, old, new] = clients.each_mut().map(|client| {
+            match &client.call(format!("COMMAND INFO {name}")).items()[0] {
+                Value::Array(row) => Value::Array(row[..7].to_vec()),
+                unknown => unknown.clone(),
+            }
         });
-        if our_row != their_row {
-            wrong.push(format!("ours:  {our_row}\nRedis: {their_row}"));
+        if ours != old && ours != new {
+            wrong.push(format!("ours:      {ours}\nRedis 7.2: {old}\nRedis 8.8: {new}"));
         }
     }
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));

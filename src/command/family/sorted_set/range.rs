@@ -50,12 +50,12 @@ impl<'a> Bounds<'a> {
 }
 
 fn score_bound(text: &[u8]) -> Result<Bound<f64>> {
-    // Unlike a score, a bound may be out of a double's range, and an empty one is zero.
+    // Unlike a score, a bound may start with spaces or be out of range, and an empty one is zero.
     let parse = |text: &[u8]| {
         let value = if text.is_empty() {
             Some(0.0)
         } else {
-            str::from_utf8(text).ok().and_then(|it| it.parse().ok())
+            str::from_utf8(text.trim_ascii_start()).ok().and_then(|it| it.parse().ok())
         };
         value
             .filter(|value: &f64| !value.is_nan())
