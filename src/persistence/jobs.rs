@@ -129,7 +129,9 @@ impl Persistence {
         if report.saves.last_failure.is_some() {
             return !config.snapshots.rules.is_empty() && report.saves.may_retry(RETRY_DELAY);
         }
-        let seconds = (self.keyspace.now().0 - report.last_save.0) / 1000;
+        // The wall clock may be set back, and the other stands still while the machine is suspended.
+        let elapsed = report.last_save_instant.map_or(0, |it| it.elapsed().as_secs() as i64);
+        let seconds = elapsed.max((self.keyspace.now().0 - report.last_save.0) / 1000);
         let ripe = config.snapshots.rules.iter().filter(|rule| seconds >= rule.seconds);
         ripe.map(|rule| rule.changes)
             .min()
@@ -176,6 +178,7 @@ impl Persistence {
             report.saves.note(started, &result);
             if result.is_ok() {
                 (report.last_save, report.changes_saved) = (self.keyspace.now(), changes);
+                report.last_save_instant = Some(Instant::now());
             }
         });
         result.map(drop)

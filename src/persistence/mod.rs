@@ -110,6 +110,8 @@ pub struct Report {
     pub rewrites: Attempts,
     /// Or the start of the server.
     pub last_save: Timestamp,
+    /// The same moment, by a clock that nobody can set.
+    pub last_save_instant: Option<Instant>,
     /// The keyspace's count of changes at the instant of that save.
     pub changes_saved: u64,
     /// The size of the log after it was last loaded or rewritten.
@@ -166,6 +168,7 @@ impl Persistence {
         let report = Report {
             running: Some(Activity::Other),
             last_save: keyspace.now(),
+            last_save_instant: Some(Instant::now()),
             ..Report::default()
         };
         Self {

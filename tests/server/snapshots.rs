@@ -111,6 +111,17 @@ fn a_save_rule_needs_both_its_time_and_its_changes() {
 }
 
 #[test]
+fn a_clock_that_is_set_back_does_not_stall_the_save_rules() {
+    let server = Embedded::start("--save 1 1");
+    let mut client = server.client();
+    for saves in ["1", "2"] {
+        server.advance_clock(-86_400_000);
+        client.check("SET k v", "OK");
+        client.wait_for_info("rdb_saves", saves);
+    }
+}
+
+#[test]
 fn what_a_shutdown_saves_follows_the_rules_and_its_options() {
     let cases = [
         ("", "SHUTDOWN", true),
