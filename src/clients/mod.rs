@@ -93,6 +93,7 @@ impl Presence {
     pub fn share_socket(&self, socket: impl AsFd) {
         if self.socket.get().is_none()
             && let Ok(copy) = socket.as_fd().try_clone_to_owned()
+            && !crate::net::descriptors::is_reserved(&copy)
         {
             let _ = self.socket.set(copy);
         }

@@ -4,7 +4,7 @@ use std::{io, sync::Arc};
 
 use futures_util::future::BoxFuture;
 use openraft::storage::Snapshot;
-use tokio::{runtime::Handle, time::timeout};
+use tokio::runtime::Handle;
 
 use super::{
     Cluster,
@@ -28,12 +28,13 @@ impl Cluster {
         stream: Stream,
         scans: Handle,
         sweeper: Sweeper,
+        on_proof: impl FnOnce(),
     ) -> io::Result<()> {
         let config = self.settings.current();
-        let stream =
-            timeout(proof::PATIENCE, stream.secured(config.tls.accepting_nodes())).await??;
+        let stream = stream.secured(config.tls.accepting_nodes(), proof::PATIENCE).await?;
         let mut channel = Channel::new(stream);
         channel.prove_as_callee(&config).await?;
+        on_proof();
         loop {
             // The longest that a request holds is a client's message or pattern.
             let config = self.settings.current();

@@ -152,6 +152,9 @@ pub struct ReplicationConfig {
     /// Empty and 0 are the real ones.
     pub announced_ip: String,
     pub announced_port: u16,
+    /// These two are only reported, for Sentinel to act on.
+    pub priority: u32,
+    pub is_announced: bool,
     pub serves_stale_data: bool,
     pub backlog_bytes: usize,
     pub backlog_seconds: u64,
@@ -170,6 +173,8 @@ impl Default for ReplicationConfig {
             password: Vec::new(),
             announced_ip: String::new(),
             announced_port: 0,
+            priority: 100,
+            is_announced: true,
             serves_stale_data: true,
             backlog_bytes: 1 << 20,
             backlog_seconds: 3600,

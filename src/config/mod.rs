@@ -8,6 +8,7 @@ mod file;
 mod foreign;
 mod groups;
 mod live;
+mod open_files;
 mod parse;
 mod rewrite;
 mod setting;
@@ -15,7 +16,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::{ffi::OsString, fmt::Write, path::PathBuf};
+use std::{ffi::OsString, fmt::Write, path::PathBuf, sync::Arc};
 
 use access::{AccessConfig, TlsConfig};
 pub use bind::BindAddress;
@@ -75,6 +76,8 @@ pub struct Config {
     pub(crate) service: ServiceConfig,
     pub(crate) dir: PathBuf,
     pub(crate) log_level: LogLevel,
+    /// `None` in a program that embeds the server, since the subscriber is then that program's.
+    pub(crate) set_log_level: Option<Arc<dyn Fn(LogLevel) + Send + Sync>>,
     /// Empty for standard output.
     pub(crate) log_file: PathBuf,
     /// The file that the settings came from.
@@ -173,6 +176,7 @@ impl Default for Config {
             dir: std::env::current_dir().unwrap_or_else(|_| ".".into()),
             service: ServiceConfig::default(),
             log_level: LogLevel::Notice,
+            set_log_level: None,
             log_file: PathBuf::new(),
             file: None,
             ignored: Vec::new(),
@@ -185,8 +189,15 @@ impl Default for Config {
 impl Config {
     /// Reads `[file.conf] [--name value …]`, as redis-server does. Options override the file.
     pub fn from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Self, ConfigError> {
+        Self::from_args_over(Self::default(), args)
+    }
+
+    /// The same, with other defaults.
+    pub(crate) fn from_args_over(
+        mut config: Self,
+        args: impl IntoIterator<Item: Into<OsString>>,
+    ) -> Result<Self, ConfigError> {
         let mut args = args.into_iter().map(Into::<OsString>::into).peekable();
-        let mut config = Self::default();
         let mut directives = Vec::new();
         if let Some(path) = args.next_if(|arg| !directive::is_option(arg)).map(PathBuf::from) {
             directives = file::read(&path)?;
@@ -210,6 +221,11 @@ impl Config {
             }
         }
         Ok(config)
+    }
+
+    pub(crate) fn set_bind(&mut self, text: &[u8]) -> Result<(), String> {
+        self.bind = parse::text(text)?.split_whitespace().map(BindAddress::new).collect();
+        if self.bind.is_empty() { Err("an address is missing".to_owned()) } else { Ok(()) }
     }
 
     fn note_ignored(&mut self, name: &'static str) {

@@ -71,8 +71,8 @@ pub static SETTINGS: LazyLock<Vec<Setting>> =
 const OWN: &[Setting] = &[
     Setting::new("port", "TCP port for clients; 0 turns it off", field!(AtStart, port, integer(0..=u16::MAX))),
     Setting::new("bind", "addresses to listen on; a leading - makes one optional",
-        Kind::AtStart(get_bind, set_bind)).several_words(),
-    Setting::new("metrics-port", "TCP port for /metrics; 0 turns it off",
+        Kind::AtStart(get_bind, Config::set_bind)).several_words(),
+    Setting::new("metrics-port", "TCP port for /metrics and /health; 0 turns it off",
         Kind::AtStart(get_metrics_port, set_metrics_port)),
     Setting::new("shards", "shards and event loops; by default one per core",
         field!(AtStart, shards, integer(1..=MAX_SHARDS))),
@@ -114,7 +114,7 @@ const OWN: &[Setting] = &[
     Setting::new("hz", "rounds of expiry and rehashing per second", field!(Live, hz, integer(1..=500))),
     Setting::new("dir", "directory for the server's files", field!(Protected, dir, directory)),
     Setting::new("loglevel", "debug, verbose, notice, warning or nothing",
-        field!(AtStart, log_level, choice(LOG_LEVELS))),
+        field!(Live, log_level, choice(LOG_LEVELS))),
     Setting::new("logfile", "file to log to; standard output if empty", field!(AtStart, log_file, path)),
     Setting::new("daemonize", "go on in the background", field!(AtStart, service.is_daemon, choice(YES_NO))),
     Setting::new("disable-thp", "do without transparent huge pages",
@@ -206,6 +206,10 @@ const OWN: &[Setting] = &[
         field!(Live, replication.announced_ip, host)).alias("slave-announce-ip"),
     Setting::new("replica-announce-port", "port to give the primary",
         field!(Live, replication.announced_port, integer(0..=u16::MAX))).alias("slave-announce-port"),
+    Setting::new("replica-priority", "Sentinel promotes the lowest first, and never one with 0",
+        field!(Live, replication.priority, integer(0..=i32::MAX as u32))).alias("slave-priority"),
+    Setting::new("replica-announced", "whether Sentinel lists this replica to clients",
+        field!(Live, replication.is_announced, choice(YES_NO))),
     Setting::new("replica-serve-stale-data", "serve reads while the link to the primary is down",
         field!(Live, replication.serves_stale_data, choice(YES_NO))).alias("slave-serve-stale-data"),
     Setting::new("repl-backlog-size", "bytes of writes kept for replicas that reconnect",
@@ -259,11 +263,6 @@ impl Setting {
 
 fn get_bind(config: &Config) -> Vec<u8> {
     config.bind.iter().map(BindAddress::to_string).collect::<Vec<_>>().join(" ").into()
-}
-
-fn set_bind(config: &mut Config, text: &[u8]) -> Result<(), String> {
-    config.bind = parse::text(text)?.split_whitespace().map(BindAddress::new).collect();
-    if config.bind.is_empty() { Err("an address is missing".to_owned()) } else { Ok(()) }
 }
 
 fn get_metrics_port(config: &Config) -> Vec<u8> {

@@ -1,5 +1,6 @@
 //! Connections of every kind: TCP, Unix sockets and TLS.
 
+pub mod descriptors;
 mod stream;
 pub mod tls;
 

@@ -7,6 +7,7 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, Waker},
+    time::Duration,
 };
 
 use tokio::{
@@ -14,7 +15,7 @@ use tokio::{
     net::{TcpStream, UnixStream},
 };
 use tokio_rustls::{
-    TlsAcceptor, TlsConnector, TlsStream,
+    TlsConnector, TlsStream,
     rustls::{ClientConfig, ServerConfig},
 };
 
@@ -51,12 +52,16 @@ impl Stream {
         Ok(Self::Tls(Box::new(secured.into())))
     }
 
-    /// Answers the TLS handshake of one who has connected, if there is to be one.
-    pub async fn secured(self, tls: Option<Arc<ServerConfig>>) -> io::Result<Self> {
+    /// Answers the TLS handshake of one who has connected, if there is to be one. It logs a failure.
+    pub async fn secured(
+        self,
+        tls: Option<Arc<ServerConfig>>,
+        patience: Duration,
+    ) -> io::Result<Self> {
         match (self, tls) {
-            (Self::Tcp(stream), Some(config)) => {
-                Ok(Self::Tls(Box::new(TlsAcceptor::from(config).accept(stream).await?.into())))
-            }
+            (Self::Tcp(stream), Some(config)) => Ok(Self::Tls(Box::new(
+                Box::pin(tls::accept(stream, config, patience)).await?.into(),
+            ))),
             (stream, _) => Ok(stream),
         }
     }

@@ -1,7 +1,7 @@
 //! Admitting clients, and dealing them to the event loops in turn.
 
 use std::{
-    io,
+    io::{self, Read},
     net::IpAddr,
     sync::{Arc, atomic::Ordering},
     time::Duration,
@@ -11,11 +11,13 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     net::{TcpListener, UnixListener},
     runtime::Handle,
+    sync::Semaphore,
 };
 
 use super::{
     connection::{self, Connection},
     listen::SocketFile,
+    lobby::Lobby,
 };
 use crate::{
     clients::Presence,
@@ -23,7 +25,8 @@ use crate::{
     command::{Client, Engine},
     config::Config,
     keyspace::Conditions,
-    net::{Endpoint, Stream, tls::ServerConfig},
+    net::{Endpoint, Stream, descriptors, tls::ServerConfig},
+    throttle::Throttle,
 };
 
 /// The pause after a failure to accept, which mostly means that file descriptors have run out.
@@ -33,9 +36,13 @@ const QUICK_LOAD_BYTES: u64 = 2 << 20;
 
 const PROTECTED: &str = "DENIED Keysweep is in protected mode: with no password set, it serves only \
     clients on its own machine. Set 'requirepass', or turn 'protected-mode' off.";
-const FULL: &str = "ERR max number of clients reached";
+pub const FULL: &str = "ERR max number of clients reached";
 /// How long a client has for the TLS handshake.
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+/// The same for one that is only to be told that it is refused.
+const REFUSAL_PATIENCE: Duration = Duration::from_secs(2);
+/// Unanswered probes after which a peer counts as dead. They take as long again as the idle time.
+const KEEPALIVE_PROBES: u32 = 3;
 
 /// Where clients come in.
 pub enum Door {
@@ -83,7 +90,8 @@ pub struct Loops {
     pub replicas: Handle,
 }
 
-pub async fn run(door: Door, engine: Arc<Engine>, loops: Arc<Loops>) {
+/// `refusals` bounds the refused TLS clients that are being told so.
+pub async fn run(door: Door, engine: Arc<Engine>, loops: Arc<Loops>, refusals: Arc<Semaphore>) {
     while engine.keyspace.conditions.get().contains(Conditions::LOADING)
         && engine.persistence.progress.done.load(Ordering::Relaxed) < QUICK_LOAD_BYTES
     {
@@ -94,17 +102,50 @@ pub async fn run(door: Door, engine: Arc<Engine>, loops: Arc<Loops>) {
         let config = engine.settings.current();
         let tls = config.tls.accepting_clients().filter(|_| matches!(door, Door::Tls(_)));
         let is_barred = is_barred(&config, peer.ip(), engine.acl.is_open());
-        let is_full = engine.connections.open.len() >= config.max_clients;
+        let is_full = engine.connections.open.len() >= config.max_clients
+            || takes_from_reserve(&stream, &peer);
         if let Some(reason) = is_barred.then_some(PROTECTED).or(is_full.then_some(FULL)) {
             engine.connections.rejected.fetch_add(1, Ordering::Relaxed);
-            tokio::spawn(async move {
-                if let Ok(stream) = secure(stream, tls).await {
-                    connection::refuse(stream, reason).await;
-                }
-            });
+            turn_away(stream, tls, reason, &refusals);
         } else if tune(&stream, &config).is_ok() {
             hand_over(stream, tls, (peer, local), &engine, &loops);
         }
+    }
+}
+
+/// Descriptors can run short below `maxclients`: a client that has blocked has two, one that is
+/// closing keeps its own for a moment, and a program that embeds the server has others.
+fn takes_from_reserve(stream: &Stream, peer: &Endpoint) -> bool {
+    static WARNINGS: Throttle = Throttle::new();
+    let is_reserved = descriptors::is_reserved(stream);
+    if is_reserved {
+        WARNINGS.warn(
+            format_args!("refusing the client {peer}"),
+            "too few file descriptors are left; raise the limit with ulimit -n or LimitNOFILE",
+        );
+    }
+    is_reserved
+}
+
+/// A TLS client cannot be told before its handshake. If too many are at that, it is closed untold.
+fn turn_away(
+    stream: Stream,
+    tls: Option<Arc<ServerConfig>>,
+    reason: &'static str,
+    refusals: &Arc<Semaphore>,
+) {
+    if tls.is_none() {
+        // A new socket has room for the line. Input that was left unread would reset the connection.
+        let socket = SockRef::from(&stream);
+        let _ = socket.send(format!("-{reason}\r\n").as_bytes());
+        let _ = (&*socket).read(&mut [0; 16 * 1024]);
+    } else if let Ok(permit) = refusals.clone().try_acquire_owned() {
+        tokio::spawn(async move {
+            if let Ok(stream) = stream.secured(tls, REFUSAL_PATIENCE).await {
+                connection::refuse(stream, reason).await;
+            }
+            drop(permit);
+        });
     }
 }
 
@@ -113,6 +154,7 @@ pub async fn run_for_cluster(
     engine: Arc<Engine>,
     cluster: Arc<Cluster>,
     loops: Arc<Loops>,
+    lobby: Lobby,
 ) {
     // Until its data has loaded and its Raft has started, the node is as good as down.
     while !cluster.has_started() {
@@ -125,16 +167,14 @@ pub async fn run_for_cluster(
         if is_barred(&config, peer.ip(), is_open) || tune(&stream, &config).is_err() {
             continue;
         }
-        let served = cluster.clone().serve(
-            stream,
-            scans.clone(),
-            engine.sweeper(engine.stats.of_loop(index)),
-        );
-        tokio::spawn(async move {
-            if let Err(error) = served.await {
+        let (cluster, scans) = (cluster.clone(), scans.clone());
+        let sweeper = engine.sweeper(engine.stats.of_loop(index));
+        let serve = |seat| async move {
+            if let Err(error) = cluster.serve(stream, scans, sweeper, || drop(seat)).await {
                 tracing::debug!("lost {peer} on the cluster port: {error}");
             }
-        });
+        };
+        lobby.admit(serve).await;
     }
 }
 
@@ -143,18 +183,20 @@ fn tune(stream: &Stream, config: &Config) -> io::Result<()> {
     stream.set_nodelay(true)?;
     match config.tcp_keepalive_seconds {
         0 => Ok(()),
-        idle => SockRef::from(stream)
-            .set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(idle))),
+        idle => {
+            let interval = (idle / u64::from(KEEPALIVE_PROBES)).max(1);
+            let probes = TcpKeepalive::new()
+                .with_time(Duration::from_secs(idle))
+                .with_interval(Duration::from_secs(interval))
+                .with_retries(KEEPALIVE_PROBES);
+            SockRef::from(stream).set_tcp_keepalive(&probes)
+        }
     }
 }
 
 /// Protected mode keeps other machines from a port that `is_open` to anyone.
 fn is_barred(config: &Config, peer: IpAddr, is_open: bool) -> bool {
     config.protected_mode && is_open && !peer.to_canonical().is_loopback()
-}
-
-async fn secure(stream: Stream, tls: Option<Arc<ServerConfig>>) -> io::Result<Stream> {
-    Box::pin(tokio::time::timeout(HANDSHAKE_PATIENCE, stream.secured(tls))).await?
 }
 
 /// The client counts from now on, so `maxclients` bounds the handshakes too.
@@ -175,7 +217,7 @@ fn hand_over(
     engine.connections.open.add(&client.presence);
     let (engine, replicas) = (engine.clone(), loops.replicas.clone());
     loops.clients[index].spawn(async move {
-        match async { secure(stream.moved_here()?, tls).await }.await {
+        match async { stream.moved_here()?.secured(tls, HANDSHAKE_PATIENCE).await }.await {
             Ok(stream) => Connection::new(stream, engine, client).serve(replicas).await,
             Err(error) => {
                 tracing::debug!("lost the connection from {}: {error}", client.presence.address);
@@ -188,6 +230,21 @@ fn hand_over(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn keepalive_finds_a_dead_peer_in_twice_the_idle_time() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let port = listener.local_addr().unwrap().port();
+        for (idle, interval) in [(300, 100), (2, 1)] {
+            let stream = Stream::connect("127.0.0.1", port, None).await.unwrap();
+            let config = Config::from_args([format!("--tcp-keepalive={idle}")]).unwrap();
+            tune(&stream, &config).unwrap();
+            let socket = SockRef::from(&stream);
+            assert_eq!(socket.tcp_keepalive_time().unwrap().as_secs(), idle);
+            assert_eq!(socket.tcp_keepalive_interval().unwrap().as_secs(), interval);
+            assert_eq!(socket.tcp_keepalive_retries().unwrap(), 3);
+        }
+    }
 
     #[test]
     fn protected_mode_refuses_other_machines_until_there_is_a_password() {

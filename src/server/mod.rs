@@ -4,6 +4,8 @@ mod accept;
 mod connection;
 mod exporter;
 mod listen;
+mod lobby;
+mod logging;
 mod metrics_page;
 mod process;
 mod service;
@@ -14,7 +16,9 @@ use std::{io, net::TcpListener, sync::Arc};
 
 use accept::Door;
 use listen::Listeners;
+use lobby::Lobby;
 pub use process::run;
+use tokio::sync::Semaphore;
 use worker::Worker;
 
 use crate::{
@@ -22,6 +26,7 @@ use crate::{
     command::{Acl, Engine, Replay, ShutdownOptions},
     config::Config,
     keyspace::{Keyspace, Layout},
+    net::descriptors,
     persistence,
     position::Seed,
 };
@@ -159,13 +164,14 @@ impl Server {
 
         let cluster_worker = engine.cluster.as_ref().map(|_| start("cluster")).transpose()?;
         if let Some((cluster, worker)) = engine.cluster.as_ref().zip(cluster_worker.as_ref()) {
-            let _entered = worker.handle().enter();
+            let (_entered, lobby) = (worker.handle().enter(), Lobby::new());
             for listener in listeners.cluster {
                 tokio::spawn(accept::run_for_cluster(
                     listener.try_into()?,
                     engine.clone(),
                     cluster.clone(),
                     loops.clone(),
+                    lobby.clone(),
                 ));
             }
         }
@@ -175,11 +181,18 @@ impl Server {
         let plain = listeners.plain.into_iter().map(|it| it.try_into().map(Door::Tcp));
         let tls = listeners.tls.into_iter().map(|it| it.try_into().map(Door::Tls));
         let unix = listeners.unix.map(|(it, file)| it.try_into().map(|it| Door::Unix(it, file)));
+        let refusals = Arc::new(Semaphore::new(descriptors::guests_per_kind()));
         for door in plain.chain(tls).chain(unix) {
-            runtime.spawn(accept::run(door?, engine.clone(), loops.clone()));
+            runtime.spawn(accept::run(door?, engine.clone(), loops.clone(), refusals.clone()));
         }
+        let lobby = Lobby::new();
         for listener in listeners.metrics {
-            runtime.spawn(exporter::run(listener.try_into()?, engine.clone()));
+            runtime.spawn(exporter::run(
+                listener.try_into()?,
+                engine.clone(),
+                loops.clone(),
+                lobby.clone(),
+            ));
         }
         let _persistence = engine.persistence.start_threads()?;
         Ok(Self {

@@ -1,27 +1,19 @@
-//! The server as a process: its command line, its log and its signals.
+//! The server as a process: its command line and its signals.
 
 use std::{
     error::Error,
     ffi::OsString,
-    fs::OpenOptions,
     io::{self, Write},
     process::ExitCode,
 };
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::{filter::Targets, fmt::writer::BoxMakeWriter, prelude::*};
 
 use super::{
-    Server, StartError,
+    Server, logging,
     service::{self, Service},
 };
-use crate::{
-    command::ShutdownOptions,
-    config::{Config, LogLevel},
-    keyspace::Conditions,
-};
+use crate::{command::ShutdownOptions, config::Config, keyspace::Conditions};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const USAGE: &str = "\
@@ -62,28 +54,42 @@ fn print(text: &str) -> Result<(), Box<dyn Error>> {
 }
 
 fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
-    let mut config = Config::from_args(&args)?;
+    let mut config = Config::from_args_over(defaults()?, &args)?;
     if service::must_detach(&config.service) {
         return Ok(service::detach(&args)?);
     }
-    start_logging(&config)?;
+    logging::start(&mut config)?;
     if !config.service.allows_huge_pages {
         refuse_huge_pages();
     }
     abort_on_panic();
-    make_room_for_clients(&mut config);
+    fit_max_clients(&mut config);
     let (port, shards, service) = (config.port, config.shards, config.service.clone());
     let server = Server::builder(config).launch()?;
     let service = Service::begin(service);
     handle_signals(&server)?;
     match server.load() {
-        Ok(()) => tracing::info!(version = VERSION, port, shards, "Ready to accept connections"),
+        Ok(()) => {
+            tracing::info!(version = VERSION, port, shards, "Ready to accept connections");
+            service.announce_ready()?;
+        }
         Err(_) if server.engine.keyspace.conditions.get().contains(Conditions::STOPPING) => {}
         Err(error) => return Err(error.into()),
     }
-    service.announce_ready()?;
     server.exit_when_done();
     Ok(())
+}
+
+/// The image sets the variable, since a container's loopback is of no use to its clients.
+fn defaults() -> Result<Config, String> {
+    const VARIABLE: &str = "KEYSWEEP_DEFAULT_BIND";
+    let mut config = Config::default();
+    if let Some(addresses) = std::env::var_os(VARIABLE) {
+        config
+            .set_bind(addresses.as_encoded_bytes())
+            .map_err(|it| format!("bad {VARIABLE}: {it}"))?;
+    }
+    Ok(config)
 }
 
 /// The thread that panics may leave work half done that nothing else would notice. A restart from the
@@ -97,18 +103,11 @@ fn abort_on_panic() {
     }));
 }
 
-/// Raises the limit on open files as far as it goes, and keeps some for the server's own.
-fn make_room_for_clients(config: &mut Config) {
-    const OWN_FILES: usize = 32;
-    const FILES_PER_SHARD: usize = 4;
-
-    let hard = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
-    let limit = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
-    let room = limit.saturating_sub(OWN_FILES + FILES_PER_SHARD * config.shards).max(1);
-    if config.max_clients > room {
-        tracing::warn!("lowering 'maxclients' to {room}, since only {limit} files may be open");
-        config.max_clients = room;
+/// As Redis does, it starts all the same if the limit on open files is too low.
+fn fit_max_clients(config: &mut Config) {
+    if let Err(problem) = config.check_max_clients() {
+        config.max_clients = config.make_room_for_clients().max(1);
+        tracing::warn!("lowering 'maxclients' to {}: {problem}", config.max_clients);
     }
 }
 
@@ -127,6 +126,12 @@ fn handle_signals(server: &Server) -> io::Result<()> {
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     drop(signal(SIGXFSZ)?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    tokio::spawn(async move {
+        while hangup.recv().await.is_some() {
+            tracing::info!("Received SIGHUP, and going on. To change a setting, use CONFIG SET");
+        }
+    });
     tokio::spawn(async move {
         loop {
             let name = tokio::select! {
@@ -138,36 +143,4 @@ fn handle_signals(server: &Server) -> io::Result<()> {
         }
     });
     Ok(())
-}
-
-fn start_logging(config: &Config) -> Result<(), StartError> {
-    let level = match config.log_level {
-        LogLevel::Debug => LevelFilter::TRACE,
-        LogLevel::Verbose => LevelFilter::DEBUG,
-        LogLevel::Notice => LevelFilter::INFO,
-        LogLevel::Warning => LevelFilter::WARN,
-        LogLevel::Nothing => LevelFilter::OFF,
-    };
-    let writer = if config.log_file.as_os_str().is_empty() {
-        BoxMakeWriter::new(io::stdout)
-    } else {
-        let path = config.dir.join(&config.log_file);
-        let file = OpenOptions::new().create(true).append(true).open(&path);
-        BoxMakeWriter::new(
-            file.map_err(StartError::about(format!("bad 'logfile': {}", path.display())))?,
-        )
-    };
-    // openraft reports every call to a node that is down.
-    let raft_level =
-        if config.log_level == LogLevel::Debug { LevelFilter::INFO } else { LevelFilter::OFF };
-    let filter = Targets::new().with_default(level).with_target("openraft", raft_level);
-    let subscriber =
-        tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(writer);
-    subscriber
-        .log_internal_errors(false)
-        .finish()
-        .with(filter)
-        .try_init()
-        .map_err(io::Error::other)
-        .map_err(StartError::about("cannot log"))
 }

@@ -4,7 +4,7 @@ use std::{
     env,
     ffi::OsString,
     fs::{self, File},
-    io::{self, Read},
+    io::{self, Read, Write},
     os::{
         linux::net::SocketAddrExt,
         unix::net::{SocketAddr, UnixDatagram},
@@ -16,6 +16,8 @@ use crate::config::ServiceConfig;
 
 /// Set for the copy of the program that goes on in the background.
 const DAEMON_VARIABLE: &str = "KEYSWEEP_DAEMON";
+/// That copy's last words on its standard error once it has loaded. Silence could mean that it has died.
+const READY: &str = "\0ready";
 
 fn systemd_socket(config: &ServiceConfig) -> Option<OsString> {
     env::var_os("NOTIFY_SOCKET").filter(|_| config.tells_systemd)
@@ -33,10 +35,14 @@ pub fn detach(args: &[OsString]) -> io::Result<()> {
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
     let mut complaint = String::new();
     daemon.stderr.take().map(|mut pipe| pipe.read_to_string(&mut complaint)).transpose()?;
-    match complaint.trim().trim_start_matches("keysweep-server: ") {
-        "" => Ok(()),
-        complaint => Err(io::Error::other(complaint)),
+    if complaint.ends_with(READY) {
+        return Ok(());
     }
+    let status = daemon.wait()?;
+    Err(io::Error::other(match complaint.trim().trim_start_matches("keysweep-server: ") {
+        "" => format!("the server ended before it was ready ({status})"),
+        complaint => complaint.to_owned(),
+    }))
 }
 
 /// Dropping it removes the file with the process id.
@@ -61,8 +67,11 @@ impl Service {
             UnixDatagram::unbound()?.send_to_addr(b"READY=1\n", &address?)?;
         } else if self.0.is_daemon {
             rustix::process::setsid()?;
+            let nowhere = File::create("/dev/null")?;
+            // The starter may be gone, which is no reason to stop.
+            let _ = io::stderr().write_all(READY.as_bytes());
             // This closes the pipe that `detach` reads.
-            rustix::stdio::dup2_stderr(File::create("/dev/null")?)?;
+            rustix::stdio::dup2_stderr(nowhere)?;
         }
         Ok(())
     }

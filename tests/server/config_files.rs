@@ -50,6 +50,52 @@ fn a_daemon_is_ready_when_its_starter_exits() {
     wait_until("the file is gone", || !pid_file.exists());
 }
 
+#[test]
+fn the_starter_fails_if_the_daemon_ends_while_it_loads() {
+    for signal in ["KILL", "TERM"] {
+        let dir = TempDir::new().unwrap();
+        let [snapshot, pid_file, log] = ["dump.rdb", "pid", "log"].map(|it| dir.path().join(it));
+        // Opening it takes until somebody writes.
+        run(Command::new("mkfifo").arg(&snapshot), b"");
+        let page = free_port();
+        let settings = format!("--daemonize yes --pidfile pid --logfile log --metrics-port {page}");
+        let mut starter = Process::spawn(&dir, Process::KEYSWEEP, &settings);
+        let read = |path| fs::read_to_string(path).unwrap_or_default();
+        wait_until("it is loading", || dir.path().join("dump.rdb.lock").exists());
+        run(Command::new("sh").args(["-c", &format!("kill -s {signal} {}", read(&pid_file))]), b"");
+        if signal == "TERM" {
+            wait_until("it is stopping", || {
+                read(&log).contains("SIGTERM") && Client::connect(page).is_err()
+            });
+            fs::write(&snapshot, "").unwrap();
+        }
+        assert_eq!(starter.wait().code(), Some(1));
+        assert!(starter.log().contains("ended before it was ready"), "{}", starter.log());
+    }
+}
+
+#[test]
+fn files_are_rewritten_inside_a_transaction_and_a_failure_is_told() {
+    let dir = TempDir::new().unwrap();
+    let [config, users] = ["my.conf", "users.acl"].map(|name| dir.path().join(name));
+    fs::write(&config, "aclfile users.acl\n").unwrap();
+    fs::write(&users, "").unwrap();
+    let server = Process::start_from(&dir, "my.conf", "");
+    let transact = |lines: &[&str]| {
+        let mut client = server.client();
+        client.load(["MULTI"].iter().chain(lines).map(|&line| line.to_owned()));
+        client.call("EXEC").to_string()
+    };
+    let as_sentinel = ["SLAVEOF 127.0.0.1 0", "CONFIG REWRITE", "CLIENT KILL TYPE pubsub"];
+    assert_eq!(transact(&as_sentinel), "[OK OK 0]");
+    assert!(fs::read_to_string(&config).unwrap().contains("replicaof 127.0.0.1 0"));
+    assert_eq!(transact(&["ACL SETUSER app on", "ACL SAVE"]), "[OK OK]");
+    assert!(fs::read_to_string(&users).unwrap().contains("user app on"));
+
+    fs::create_dir(dir.path().join("my.conf.tmp")).unwrap();
+    assert!(transact(&["CONFIG REWRITE"]).starts_with("[-ERR Rewriting config file"));
+}
+
 /// Only the options name other places for its files.
 #[test]
 #[ignore = "needs the right to read Debian's /etc/redis/redis.conf, or a copy in REDIS_CONF"]

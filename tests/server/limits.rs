@@ -1,6 +1,6 @@
 //! Each limit, at it and just past it, on a server whose memory and processor time are capped.
 
-use std::{net::TcpStream, thread};
+use std::thread;
 
 use crate::support::*;
 
@@ -183,29 +183,6 @@ fn scripts() {
         assert!(eval(&deep).starts_with("-ERR"), "{deep}");
     }
     assert_eq!(eval("return 1"), "1");
-}
-
-#[test]
-fn running_out_of_file_descriptors_neither_stops_nor_spins() {
-    let metrics_port = free_port();
-    let server =
-        Process::start_capped("-n 100", &format!("--shards 2 --metrics-port {metrics_port}"));
-    let mut client = server.client();
-    client.check("CONFIG GET maxclients", r#"["maxclients" "60"]"#);
-    client.check("CONFIG SET maxclients 1000", "OK");
-    let crowd: Vec<TcpStream> =
-        (0..150).map(|_| TcpStream::connect(("127.0.0.1", server.port)).unwrap()).collect();
-    wait_until("it has run out", || server.log().contains("cannot accept"));
-    // A loop that spun would keep its thread running.
-    wait_until("the accepting thread sleeps", || {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", server.id())).unwrap();
-        threads.flatten().any(|it| {
-            std::fs::read_to_string(it.path().join("stat")).unwrap().contains("(front) S")
-        })
-    });
-    client.check("PING", "PONG");
-    drop(crowd);
-    server.client().check("PING", "PONG");
 }
 
 #[test]

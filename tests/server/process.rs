@@ -4,7 +4,7 @@ use std::{fs, net::TcpListener, process::Command};
 
 use tempfile::TempDir;
 
-use crate::support::{Client, Process, free_port, run, wait_until};
+use crate::support::{Client, Embedded, Process, free_port, run, wait_until};
 
 #[test]
 fn help_and_version_work() {
@@ -24,6 +24,56 @@ fn a_signal_stops_it_cleanly() {
         assert!(client.is_closed());
         assert!(server.log().contains(&format!("Received SIG{name}")));
     }
+}
+
+#[test]
+fn a_hangup_does_not_stop_it() {
+    let mut server = Process::start(Process::KEYSWEEP, "");
+    server.signal("HUP");
+    wait_until("it has noticed", || {
+        server.client().check("PING", "PONG");
+        server.log().contains("Received SIGHUP")
+    });
+    server.signal("TERM");
+    assert!(server.wait().success());
+}
+
+#[test]
+fn the_log_follows_a_rotation_without_a_signal() {
+    let dir = TempDir::new().unwrap();
+    let server = Process::start_in(&dir, Process::KEYSWEEP, "--logfile log");
+    let (path, old) = (dir.path().join("log"), dir.path().join("log.1"));
+    let rotations: [&dyn Fn() -> std::io::Result<()>; 4] = [
+        &|| fs::rename(&path, &old),
+        &|| fs::rename(&path, &old).and_then(|()| fs::write(&path, "")),
+        &|| fs::write(&path, ""),
+        &|| fs::remove_file(&path),
+    ];
+    for rotate in rotations {
+        rotate().unwrap();
+        server.client().load(["REPLICAOF 127.0.0.1 0", "REPLICAOF NO ONE"].map(String::from));
+        let text = fs::read_to_string(&path).unwrap();
+        assert!(text.matches("Now a primary").count() == 1 && !text.contains('\0'), "{text}");
+    }
+}
+
+#[test]
+fn the_level_of_the_log_changes_while_it_runs() {
+    let server = Process::start(Process::KEYSWEEP, "");
+    let mut client = server.client();
+    let is_logged = || {
+        let before = server.log().matches("protocol error").count();
+        server.client().check_error("*x", "ERR Protocol error");
+        server.log().matches("protocol error").count() > before
+    };
+    assert!(!is_logged());
+    client.check_error("CONFIG SET loglevel verbose hz 0", "ERR");
+    assert!(!is_logged());
+    client.check("CONFIG SET loglevel verbose", "OK");
+    assert!(is_logged());
+    client.check("CONFIG SET loglevel warning", "OK");
+    assert!(!is_logged());
+    Embedded::start("").client().check_error("CONFIG SET loglevel debug", "ERR CONFIG SET failed");
 }
 
 #[test]

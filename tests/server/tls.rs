@@ -62,10 +62,12 @@ fn certificates_are_replaced_while_it_runs_or_not_at_all() {
 #[test]
 fn a_bad_set_up_stops_the_start() {
     let (certificates, dir) = (Certificates::new(), TempDir::new().unwrap());
-    let good = certificates.settings();
+    let (good, other) = (certificates.settings(), Certificates::new());
     for (settings, problem) in [
         (String::new(), "'tls-cert-file' and 'tls-key-file' are needed"),
         (format!("{good} --tls-key-file missing"), "missing"),
+        (format!("{good} --tls-key-file {}", other.path("key")), "does not go with the key"),
+        (format!("{good} --tls-key-file {}", other.path("cert")), "no private key"),
         (format!("{good} --tls-ca-cert-file ''"), "an authority is needed"),
         (format!("{good} --tls-protocols TLSv1.1"), "'TLSv1.1' is not"),
         (format!("{good} --tls-ciphersuites TLS_NULL"), "no suite"),
@@ -119,6 +121,133 @@ fn redis_connects_and_follows_over_tls() {
         );
         follow(&mut server.client(), &mut Process::start("redis-server", &settings).client());
     }
+}
+
+#[test]
+fn one_self_signed_certificate_serves_as_authority_server_and_client() {
+    let [own, other] = [(); 2].map(|()| Certificates::all_in_one());
+    let (primary, port) = secure(&own, "");
+    let replica = Embedded::start(&format!(
+        "--replicaof 127.0.0.1 {port} --tls-replication yes {}",
+        own.settings()
+    ));
+    assert_eq!(scan(port, &format!("--sni localhost {}", own.options())).text(), "");
+    follow(&mut primary.client(), &mut replica.client());
+    let mixed = |trusted: &Certificates, shown: &Certificates| {
+        shown.options().replace(&shown.path("ca "), &trusted.path("ca "))
+    };
+    for options in [mixed(&own, &other), mixed(&other, &own), format!("--sni no {}", own.options())]
+    {
+        assert_eq!(scan(port, &options).code, Some(1), "{options}");
+    }
+}
+
+#[test]
+fn the_cause_of_a_refused_handshake_is_logged_but_not_each_time() {
+    let (ours, theirs, port) = (Certificates::new(), Certificates::all_in_one(), free_port());
+    let server =
+        Process::start(Process::KEYSWEEP, &format!("--tls-port {port} {}", ours.settings()));
+    drop(Client::connect(port));
+    for _ in 0..100 {
+        assert!(Client::connect(port).unwrap().try_call("PING").is_err());
+    }
+    let anonymous = format!("--tls --cacert {}", ours.path("ca"));
+    let stranger =
+        format!("{anonymous} --cert {} --key {}", theirs.path("cert"), theirs.path("key"));
+    for (options, cause) in [
+        ("", "does not speak TLS"),
+        (&anonymous, "showed no certificate"),
+        (&stranger, "not from an authority in 'tls-ca-cert-file'"),
+        (&theirs.options(), "gave up with the alert UnknownCA"),
+    ] {
+        assert_eq!(scan(port, options).code, Some(1));
+        wait_until(cause, || server.log().contains(cause));
+    }
+    assert!(server.log().matches("TLS handshake of 127.0.0.1").count() < 20);
+    assert!(!server.log().contains("hung up"));
+}
+
+const P521: &str = "ec -pkeyopt ec_paramgen_curve:P-521";
+
+fn self_signed(key: &str) -> String {
+    format!(
+        "openssl req -x509 -nodes -subj /CN=own -newkey {key} -keyout key -out cert; cp cert ca"
+    )
+}
+
+/// With no extensions, OpenSSL 3.0 makes a certificate of version 1.
+fn signed(authority_key: &str, key: &str, options: &str) -> String {
+    format!(
+        "openssl req -x509 -nodes -subj /CN=ca -newkey {authority_key} -keyout ca-key -out ca
+         openssl req -nodes -subj /CN=own -newkey {key} -keyout key -out request
+         openssl x509 -req -in request -CA ca -CAkey ca-key -out cert {options}
+         openssl x509 -in cert -text | grep 'Version: 1'"
+    )
+}
+
+#[test]
+#[ignore = "needs OpenSSL 3.0's openssl, and redis-server and redis-cli built with TLS"]
+fn what_the_common_openssl_recipes_make_works_with_redis_on_either_side() {
+    for recipe in [
+        self_signed("rsa:2048"),
+        self_signed("ed25519"),
+        self_signed(P521) + "; openssl ec -in key -out key",
+        signed("rsa:2048", "rsa:2048", ""),
+        signed(P521, P521, "-sha512"),
+        signed(P521, "rsa:2048", "-sha384"),
+    ] {
+        println!("{recipe}");
+        let (certificates, redis_port) = (Certificates::made_by(&recipe), free_port());
+        let settings = certificates.settings();
+        for protocol in ["TLSv1.2", "TLSv1.3"] {
+            let (_server, port) = secure(&certificates, &format!("--tls-protocols {protocol}"));
+            let args = format!("-p {port} {} PING", certificates.options());
+            assert_eq!(run(Command::new("redis-cli").args(args.split(' ')), b""), "PONG\n");
+            assert_eq!(scan(port, &certificates.options()).text(), "");
+        }
+        let _redis = Process::start(
+            "redis-server",
+            &format!("--tls-port {redis_port} {settings} --repl-diskless-sync-delay 0"),
+        );
+        Embedded::start(&format!(
+            "--replicaof 127.0.0.1 {redis_port} --tls-replication yes {settings}"
+        ))
+        .client()
+        .wait_for_info("master_link_status", "up");
+    }
+}
+
+#[test]
+#[ignore = "needs OpenSSL 3.0's openssl"]
+fn a_key_or_a_signature_that_cannot_be_used_is_named() {
+    let secp256k1 = "ec -pkeyopt ec_paramgen_curve:secp256k1";
+    for (recipe, problem) in [
+        (self_signed("rsa:1024"), "key: the key must be RSA of 2048"),
+        (self_signed(secp256k1), "key: the key must be RSA of 2048"),
+        (signed("rsa:1024", "rsa:2048", ""), "the authority's key must be"),
+        (signed("ed448", "rsa:2048", ""), "the authority's key must be"),
+        (
+            self_signed("ed25519")
+                + "; openssl pkey -in key -aes128 -passout pass:word >new; mv new key",
+            "is encrypted",
+        ),
+    ] {
+        let (certificates, dir) = (Certificates::made_by(&recipe), TempDir::new().unwrap());
+        let settings = format!("--tls-port {} {}", free_port(), certificates.settings());
+        let error = Embedded::try_start_in(&dir, &settings).err().unwrap();
+        assert!(error.contains(problem), "{recipe}: {error}");
+    }
+    let (weak, port) =
+        (Certificates::made_by(&signed("rsa:2048", "rsa:2048", "-sha1")), free_port());
+    let ours = Certificates::new();
+    let settings =
+        format!("--tls-port {port} {} --tls-ca-cert-file {}", ours.settings(), weak.path("ca"));
+    let server = Process::start(Process::KEYSWEEP, &settings);
+    assert_eq!(
+        scan(port, &weak.options().replace(&weak.path("ca "), &ours.path("ca "))).code,
+        Some(1)
+    );
+    wait_until("the cause is logged", || server.log().contains("such as SHA-1"));
 }
 
 #[test]

@@ -82,6 +82,12 @@ impl Process {
         .once_it_answers()
     }
 
+    /// Any server, on a port of the caller's choosing.
+    #[track_caller]
+    pub fn start_on(port: u16, command: &mut Command, settings: &str) -> Self {
+        Self::launch_on(port, command, settings).once_it_answers()
+    }
+
     /// Keysweep, under limits that `ulimit` sets with these options.
     #[track_caller]
     pub fn start_capped(limits: &str, settings: &str) -> Self {
@@ -116,7 +122,11 @@ impl Process {
     }
 
     fn launch(command: &mut Command, settings: &str) -> Self {
-        let (port, log) = (free_port(), NamedTempFile::new().unwrap());
+        Self::launch_on(free_port(), command, settings)
+    }
+
+    fn launch_on(port: u16, command: &mut Command, settings: &str) -> Self {
+        let log = NamedTempFile::new().unwrap();
         let output = || File::options().append(true).open(&log).unwrap();
         command.args(["--bind", "127.0.0.1", "--port", &port.to_string()]).args(words(settings));
         let child = command.stdout(output()).stderr(output()).spawn();

@@ -5,7 +5,7 @@ use std::{io::Write, sync::Arc};
 use super::prelude::*;
 use crate::{
     command::{
-        Sequel, TABLE, Wait,
+        Sequel, TABLE,
         acl::{
             BadRule, DEFAULT_USER, Log, Selector, UNMATCHED, User, Users, read_users, write_users,
         },
@@ -191,12 +191,12 @@ fn load(cx: &mut Context<'_>, _: Args<'_>) -> Result {
 
 fn save(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     let (path, acl) = (file(cx)?, cx.engine.acl.clone());
-    cx.wait_for(Wait::on_a_thread(move || {
+    super::config::write_file(cx, move || {
         let (_turn, path) = (files::TURN_TO_REWRITE.lock(), path.canonicalize().unwrap_or(path));
         let text = write_users(&acl.all());
         files::replace(&path, |mut file| file.write_all(text.as_bytes()))
             .map_err(|error| format!("There was an error trying to save the ACLs: {error}"))
-    }))
+    })
 }
 
 fn cat(cx: &mut Context<'_>, args: Args<'_>) -> Result {

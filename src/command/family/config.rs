@@ -8,7 +8,7 @@ use crate::{
         Wait,
         acl::{User, write_users},
     },
-    config::{SETTINGS, Setting},
+    config::{Config, SETTINGS, Setting},
     glob::Glob,
     persistence::files,
 };
@@ -68,7 +68,7 @@ fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
             } else if setting.is_protected() && !may_move_files {
                 Err("can't set protected config".to_owned())
             } else {
-                setting.set(config, value)
+                setting.set(config, value).and_then(|()| check_can_take_effect(setting, config))
             };
             outcome.map_err(|problem| {
                 Error::other(format!(
@@ -91,17 +91,33 @@ fn set(cx: &mut Context<'_>, args: Args<'_>) -> Result {
                 ))
             })?;
         }
+        if let Some(set_level) =
+            config.set_log_level.as_ref().filter(|_| changed.contains(&"loglevel"))
+        {
+            set_level(config.log_level);
+        }
         Ok(())
     })?;
     cx.reply.ok();
     Ok(())
 }
 
+/// Of a setting that has just been changed in `config`.
+fn check_can_take_effect(setting: &Setting, config: &Config) -> std::result::Result<(), String> {
+    match setting.name {
+        "maxclients" => config.check_max_clients(),
+        "loglevel" if config.set_log_level.is_none() => {
+            Err("the program that embeds the server decides what is logged".to_owned())
+        }
+        _ => Ok(()),
+    }
+}
+
 fn rewrite(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     let path = cx.client.config.file.clone();
     let path = path.ok_or_else(|| Error::other("The server is running without a config file"))?;
     let (settings, acl) = (cx.engine.settings.clone(), cx.engine.acl.clone());
-    cx.wait_for(Wait::on_a_thread(move || {
+    write_file(cx, move || {
         let (_turn, path) = (files::TURN_TO_REWRITE.lock(), path.canonicalize().unwrap_or(path));
         let (config, mut users) = (settings.current(), acl.all());
         let implied = User::almighty(&config.password).words();
@@ -109,5 +125,17 @@ fn rewrite(cx: &mut Context<'_>, _: Args<'_>) -> Result {
         let text = config.rewritten(&path, &write_users(&users)).map_err(std::io::Error::other);
         let written = text.and_then(|text| files::replace(&path, |mut file| file.write_all(&text)));
         written.map_err(|error| format!("Rewriting config file: {error}"))
-    }))
+    })
+}
+
+/// Replies with the outcome of `write`. A transaction cannot wait, so there it runs at once, with the
+/// transaction's shards held. Sentinel relies on that, to change a role and record it in one step.
+pub fn write_file(
+    cx: &mut Context<'_>,
+    write: impl FnOnce() -> std::result::Result<(), String> + Send + 'static,
+) -> Result {
+    if !cx.is_nested() {
+        return cx.wait_for(Wait::on_a_thread(write));
+    }
+    write().map(|()| cx.reply.ok()).map_err(Error::other)
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use super::Text;
 use crate::{
     command::context::Context,
+    config::ReplicationConfig,
     keyspace::Conditions,
     persistence::{Activity, Attempts},
     replication::{Link, LinkState},
@@ -63,7 +64,7 @@ pub fn replication(cx: &Context<'_>, text: &mut Text) {
         (cx.engine.keyspace.journal().stream_report(), &cx.client.config.replication);
     match cx.engine.replication.link() {
         None => text.field("role", "master"),
-        Some(link) => replica(&link, stream.offset(), text),
+        Some(link) => replica(&link, stream.offset(), config, text),
     }
     let replicas = cx.engine.replication.replicas.report();
     text.field("connected_slaves", replicas.len());
@@ -91,7 +92,7 @@ pub fn replication(cx: &Context<'_>, text: &mut Text) {
     text.field("repl_backlog_histlen", end - start);
 }
 
-fn replica(link: &Link, offset: u64, text: &mut Text) {
+fn replica(link: &Link, offset: u64, config: &ReplicationConfig, text: &mut Text) {
     let status = link.status();
     let is_up = status.state == LinkState::Connected;
     let silence = status.last_heard.map_or(-1, |heard| heard.elapsed().as_secs() as i64);
@@ -108,5 +109,7 @@ fn replica(link: &Link, offset: u64, text: &mut Text) {
     if let Some(error) = status.error {
         text.field("master_link_error", error.replace(char::is_control, " "));
     }
+    text.field("slave_priority", config.priority);
     text.flag("slave_read_only", true);
+    text.flag("replica_announced", config.is_announced);
 }
