@@ -18,4 +18,6 @@ WORKDIR /data
 VOLUME /data
 EXPOSE 6379 9121 16379
 HEALTHCHECK --interval=5s --timeout=3s --start-period=1m CMD ["check-health.sh"]
-ENTRYPOINT ["keysweep-server", "--bind", "*"]
+# A `bind` in a configuration file or in the options overrides this.
+ENV KEYSWEEP_DEFAULT_BIND=*
+ENTRYPOINT ["keysweep-server"]

@@ -11,7 +11,8 @@ x-build: &build
 x-node: &node
   build: *build
   restart: unless-stopped
-  stop_grace_period: 1m
+  # Docker kills a node after this long, even in the middle of its final save.
+  stop_grace_period: 1h
   entrypoint:
     - keysweep-server
     - --bind=*

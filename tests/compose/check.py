@@ -1,6 +1,8 @@
 """Brings the compose file up, drives it with real clients, and then breaks it. It needs root."""
 
 import json
+import os
+import tempfile
 import time
 import urllib.parse
 import urllib.request
@@ -79,10 +81,33 @@ def check_prometheus():
 def check_containers():
     names = [container(port) for port in PORTS]
     assert {inspect(name, "{{.Config.User}}") for name in names} == {"999:999"}
+    assert {inspect(name, "{{json .Config.StopTimeout}}") for name in names} == {"3600"}
     wait_until(
         "all are healthy",
         lambda: {inspect(name, "{{.State.Health.Status}}") for name in names} == {"healthy"},
     )
+
+
+def check_one_container():
+    """The image by itself, with a password in a file that is its first argument."""
+    image = inspect(container(PORTS[0]), "{{.Image}}")
+    with tempfile.NamedTemporaryFile("w") as file:
+        file.write("requirepass secret\nreplica-serve-stale-data no\n")
+        file.flush()
+        os.chmod(file.name, 0o644)
+        options = ["--publish", "127.0.0.1::6379", "--volume", f"{file.name}:/my.conf:ro"]
+        name = run("docker", "run", "--detach", *options, image, "/my.conf")
+        try:
+            port = run("docker", "port", name, 6379).rpartition(":")[2]
+            client = redis.Redis(host="127.0.0.1", port=int(port), password="secret")
+            for health, primary in ("healthy", ("NO", "ONE")), ("unhealthy", ("127.0.0.1", 0)):
+                wait_until("it takes the role", lambda primary=primary: client.replicaof(*primary))
+                wait_until(
+                    f"it is {health}",
+                    lambda health=health: inspect(name, "{{.State.Health.Status}}") == health,
+                )
+        finally:
+            run("docker", "rm", "--force", "--volumes", name)
 
 
 def primary_of(history, key):
@@ -136,6 +161,7 @@ try:
     compose("up", "--detach", "--build", timeout=900)
     wait_until_sound()
     check_containers()
+    check_one_container()
     check_clients()
     check_prometheus()
     check_faults()

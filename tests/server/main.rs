@@ -13,6 +13,7 @@ mod config_files;
 mod connections;
 mod crashes;
 mod cursor_journey;
+mod deploy;
 mod descriptors;
 mod differential;
 mod disk_faults;
