@@ -196,3 +196,48 @@ tests:
         exp_alerts:
           - exp_labels: { job: keysweep, instance: a, severity: critical }
             exp_annotations: { summary: "a answers CLUSTERDOWN." }
+
+  - name: a cluster file cannot be written
+    interval: 1m
+    input_series:
+      - series: keysweep_cluster_file_failed{job="keysweep",instance="a"}
+        values: 0 1 0
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: KeysweepClusterFileFailing
+        exp_alerts:
+          - exp_labels: { job: keysweep, instance: a, severity: critical }
+            exp_annotations: { summary: "a cannot write its cluster file. Make room on its disk." }
+      - { eval_time: 2m, alertname: KeysweepClusterFileFailing, exp_alerts: [] }
+
+  - name: one host gets three of five voters, and a node whose Raft is off knows of none
+    interval: 1m
+    input_series:
+      - series: keysweep_raft_voters{job="keysweep",instance="a"}
+        values: 5+0x30
+      - series: keysweep_raft_voters_on_one_host{job="keysweep",instance="a"}
+        values: 2+0x14 3+0x15
+      - series: keysweep_raft_voters{job="keysweep",instance="b"}
+        values: 0+0x30
+      - series: keysweep_raft_voters_on_one_host{job="keysweep",instance="b"}
+        values: 0+0x30
+    alert_rule_test:
+      - { eval_time: 14m, alertname: KeysweepVotersOnOneHost, exp_alerts: [] }
+      - eval_time: 28m
+        alertname: KeysweepVotersOnOneHost
+        exp_alerts:
+          - exp_labels: { job: keysweep, severity: warning }
+            exp_annotations: { summary: "One host has most of the voters of keysweep, so its loss would stop the cluster." }
+
+  - name: data is set aside, and the file is then deleted
+    interval: 1m
+    input_series:
+      - series: keysweep_set_aside_files{job="keysweep",instance="a"}
+        values: 0 1 0
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: KeysweepDataSetAside
+        exp_alerts:
+          - exp_labels: { job: keysweep, instance: a, severity: warning }
+            exp_annotations: { summary: "a has set data aside. Its server log says why." }
+      - { eval_time: 2m, alertname: KeysweepDataSetAside, exp_alerts: [] }

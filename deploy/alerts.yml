@@ -77,3 +77,22 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} answers CLUSTERDOWN."
+
+      - alert: KeysweepClusterFileFailing
+        expr: keysweep_cluster_file_failed == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its cluster file. Make room on its disk."
+
+      - alert: KeysweepVotersOnOneHost
+        expr: max by (job) (keysweep_raft_voters_on_one_host / (keysweep_raft_voters > 0)) > 0.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "One host has most of the voters of {{ $labels.job }}, so its loss would stop the cluster."
+
+      - alert: KeysweepDataSetAside
+        expr: keysweep_set_aside_files > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has set data aside. Its server log says why."

@@ -8,7 +8,7 @@ use std::{
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Change, Cluster, Mandate, NodeId, Refusal,
+    Change, Cluster, Mandate, NodeId, Refusal, SlotSet, View,
     message::{Request, Verdict},
 };
 use crate::{
@@ -22,6 +22,13 @@ const RETRY_DELAY: Duration = Duration::from_millis(20);
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(5);
 const NO_QUORUM: &str =
     "no leader confirmed the change, which may yet be made; a majority of the voters must be up";
+
+/// Whether a change may go on without a majority of the voters, which it then takes for gone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Quorum {
+    Required,
+    Waived,
+}
 
 impl Cluster {
     /// Returns once this node routes by the change.
@@ -37,7 +44,7 @@ impl Cluster {
         let attempts = async {
             loop {
                 let verdict = match self.raft_report().leader {
-                    Some(leader) if leader == self.id => {
+                    Some(leader) if leader == self.id() => {
                         self.answer_as_leader(request.clone()).await
                     }
                     Some(leader) => {
@@ -69,9 +76,10 @@ impl Cluster {
             return self.propose(Change::AddSlots(target, [slot].into_iter().collect())).await;
         };
         let node = &view.topology.nodes[&owner];
-        if owner == self.id {
+        if owner == self.id() {
             self.release(slot, target).await.map(drop)
         } else if node.is_failed {
+            self.await_tidy_target(slot, target).await?;
             self.propose(Change::Transfer {
                 slot,
                 source: Mandate(owner, node.epoch),
@@ -95,6 +103,7 @@ impl Cluster {
         if !self.has_lease(Instant::now()) {
             return Err(format!("The owner of hash slot {slot} is not serving; try again"));
         }
+        self.await_tidy_target(slot, target).await?;
         self.releasing.store(slot.index() as u64 + 1, Ordering::Release);
         let verdict = if self.count_keys(slot).await > 0 {
             Err(format!(
@@ -103,7 +112,7 @@ impl Cluster {
         } else {
             self.propose_until_certain(Change::Transfer {
                 slot,
-                source: Mandate(self.id, view.me.epoch),
+                source: Mandate(self.id(), view.me.epoch),
                 target,
                 is_agreed: true,
             })
@@ -113,20 +122,92 @@ impl Cluster {
         verdict
     }
 
-    async fn count_keys(&self, slot: Slot) -> usize {
+    /// SETSLOT IMPORTING.
+    pub async fn import(&self, slot: Slot, source: NodeId) -> Result<(), Refusal> {
+        self.be_tidy().await?;
+        self.propose(Change::Import { slot, source, target: self.id() }).await
+    }
+
+    /// A node that imports the slot has seen to it already.
+    async fn await_tidy_target(&self, slot: Slot, target: NodeId) -> Result<(), Refusal> {
+        let view = self.view();
+        let is_importing =
+            view.migration(slot).is_some_and(|it| it.target == target && it.is_importing);
+        if is_importing || view.node(target).is_none_or(|node| node.profile.era.is_none()) {
+            Ok(())
+        } else if target == self.id() {
+            self.be_tidy().await
+        } else {
+            let answer = self.bus.call(target, Request::Tidy, 2 * self.timeout()).await;
+            answer.map_err(|error| format!("cannot reach the node {target}: {error}"))?
+        }
+    }
+
+    /// DELSLOTS. Those of another node are first taken from it, which works only once it has failed.
+    pub async fn drop_slots(&self, slots: SlotSet, quorum: Quorum) -> Result<(), Refusal> {
+        for slot in slots.iter() {
+            let owner = self.view().owner(slot);
+            let owner = owner.ok_or_else(|| format!("Slot {slot} is already unassigned"))?;
+            if owner != self.id()
+                && (self.view().me.primary.is_some() || !self.is_gone(owner, quorum).await?)
+            {
+                return Err(format!("Slot {slot} is another node's"));
+            }
+        }
+        for slot in slots.iter() {
+            if self.view().owner(slot) != Some(self.id()) {
+                self.view()
+                    .live_owner(slot)
+                    .map_or(Ok(()), |_| Err(format!("Slot {slot} is another node's")))?;
+                self.assign(slot, self.id()).await?;
+            }
+        }
+        self.propose(Change::DropSlots(self.id(), slots)).await
+    }
+
+    /// Of a node that does not answer, it waits for the leader's word.
+    async fn is_gone(&self, id: NodeId, quorum: Quorum) -> Result<bool, Refusal> {
+        let has_failed = |view: &View| view.node(id).is_some_and(|node| node.is_failed);
+        if has_failed(&self.view()) && self.has_lease(Instant::now()) {
+            return Ok(true);
+        }
+        if self.call_on([id].into(), self.roll_patience()).await.present.contains(&id) {
+            return Ok(false);
+        }
+        if quorum == Quorum::Waived {
+            self.ensure_leader().await?;
+        }
+        let mut views = self.views();
+        Ok(timeout(2 * self.timeout(), views.wait_for(|view| has_failed(view))).await.is_ok())
+    }
+
+    /// BUMPEPOCH. Tells whether it had to, for this node's to be the highest.
+    pub async fn bump_epoch(&self) -> Result<bool, Refusal> {
+        let view = self.view();
+        let is_needed = view.me.epoch == 0 || view.me.epoch < view.topology.highest_epoch();
+        if is_needed {
+            self.propose(Change::SetEpoch(self.id(), None)).await?;
+        }
+        Ok(is_needed)
+    }
+
+    pub async fn count_keys(&self, slot: Slot) -> usize {
         let shard = self.keyspace.layout().shard_of(slot);
         self.keyspace.lock(shard.into()).await.shard(shard).count_in(DbIndex::default(), slot)
     }
 
     /// CLUSTER FAILOVER, on a replica.
     pub async fn take_over(&self, primary: NodeId) -> Result<(), Refusal> {
-        self.ask_node(primary, Request::HandOver(self.id)).await
+        self.ask_node(primary, Request::HandOver(self.id())).await
     }
 
-    /// The same with FORCE.
-    pub async fn take_over_by_force(&self) -> Result<(), Refusal> {
+    /// The same with FORCE or TAKEOVER.
+    pub async fn take_over_by_force(&self, quorum: Quorum) -> Result<(), Refusal> {
+        if quorum == Quorum::Waived {
+            self.ensure_leader().await?;
+        }
         self.catch_up(
-            self.ask_leader(Request::ForceFailover(self.id), 3 * self.timeout())
+            self.ask_leader(Request::ForceFailover(self.id()), 3 * self.timeout())
                 .await
                 .ok_or(NO_QUORUM)??,
         )
@@ -149,7 +230,7 @@ impl Cluster {
                     .await
                     .unwrap_or(false) =>
             {
-                let primary = Mandate(self.id, view.me.epoch);
+                let primary = Mandate(self.id(), view.me.epoch);
                 self.propose_until_certain(Change::Failover { primary, replica, is_agreed: true })
                     .await
             }
@@ -187,7 +268,7 @@ impl Cluster {
                 Some(version) if self.catch_up(version).await.is_ok() => break,
                 Some(_) => {}
                 None => match self
-                    .ask_leader(Request::Propose(Change::SetEpoch(self.id, None)), self.timeout())
+                    .ask_leader(Request::Propose(Change::SetEpoch(self.id(), None)), self.timeout())
                     .await
                 {
                     Some(Err(_)) => break,

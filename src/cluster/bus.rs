@@ -5,7 +5,7 @@
 //! after the exchange in [`super::proof`].
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     io::{self, ErrorKind},
     net::IpAddr,
     sync::Arc,
@@ -13,13 +13,14 @@ use std::{
 };
 
 use bytes::{Buf, BytesMut};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{io::AsyncReadExt, sync::watch, time::timeout};
 
 use super::{
     NodeId, Topology,
-    message::{Envelope, Request},
+    directory::Directory,
+    message::{Envelope, Greeting, Introduction, Request},
 };
 use crate::{
     config::{Address, Settings},
@@ -80,9 +81,7 @@ impl Channel {
 pub struct Bus {
     topology: watch::Receiver<Topology>,
     settings: Arc<Settings>,
-    /// Where nodes have lately said that they are. It lets a node that has moved help to elect the
-    /// leader who will record that.
-    sightings: Mutex<HashMap<NodeId, Address>>,
+    directory: Mutex<Directory>,
     idle: Mutex<HashMap<Address, Vec<Channel>>>,
     /// This node's own, as its last connection had it.
     own_ip: Mutex<Option<IpAddr>>,
@@ -90,8 +89,8 @@ pub struct Bus {
 
 impl Bus {
     pub fn new(topology: watch::Receiver<Topology>, settings: Arc<Settings>) -> Self {
-        let (sightings, idle, own_ip) = Default::default();
-        Self { topology, settings, sightings, idle, own_ip }
+        let (directory, idle, own_ip) = Default::default();
+        Self { topology, settings, directory, idle, own_ip }
     }
 
     pub fn own_ip(&self) -> Option<IpAddr> {
@@ -104,14 +103,25 @@ impl Bus {
         }
     }
 
-    pub fn note_sighting(&self, id: NodeId, address: Address) {
-        if !address.host.is_empty() && self.topology.borrow().nodes.contains_key(&id) {
-            self.sightings.lock().insert(id, address);
-        }
+    pub fn directory(&self) -> MutexGuard<'_, Directory> {
+        self.directory.lock()
     }
 
-    pub fn forget_sightings(&self) {
-        self.sightings.lock().clear();
+    fn recorded_address(&self, id: NodeId) -> Option<Address> {
+        self.topology.borrow().nodes.get(&id).map(|node| node.profile.endpoints.for_bus())
+    }
+
+    pub fn address_of(&self, id: NodeId) -> Option<Address> {
+        let recorded = self.recorded_address(id);
+        self.directory().address_of(id, recorded)
+    }
+
+    /// The nodes that this one has seen where its topology does not have them.
+    pub fn news_of_moves(&self) -> BTreeMap<NodeId, Address> {
+        let mut seen: BTreeMap<_, _> =
+            self.directory().worth_telling().map(|(id, address)| (id, address.clone())).collect();
+        seen.retain(|&id, address| self.recorded_address(id).as_ref() != Some(address));
+        seen
     }
 
     pub async fn call<T: DeserializeOwned>(
@@ -130,22 +140,44 @@ impl Bus {
         names: &[Vec<u8>],
         patience: Duration,
     ) -> io::Result<(T, Names)> {
-        let (cluster, recorded) = {
-            let topology = self.topology.borrow();
-            (topology.id, topology.nodes.get(&id).map(|node| node.profile.endpoints.for_bus()))
-        };
-        let address =
-            self.sightings.lock().get(&id).cloned().or(recorded).ok_or(ErrorKind::NotFound)?;
-        let answer = timeout(
-            patience,
-            self.exchange(&address, Envelope { to: Some((cluster, id)), request }, names),
-        )
-        .await;
-        // It may have moved again, to where the topology has it.
-        answer
-            .map_err(io::Error::from)
-            .flatten()
-            .inspect_err(|_| _ = self.sightings.lock().remove(&id))
+        let to = Some((self.topology.borrow().id, id));
+        self.deliver(id, Envelope { to, request, from: None }, names, patience).await
+    }
+
+    /// For a node that may be in another generation. The answer must show that it is that node's.
+    pub async fn call_across<T: DeserializeOwned>(
+        &self,
+        id: NodeId,
+        request: Request,
+        patience: Duration,
+    ) -> io::Result<T> {
+        Ok(self.deliver(id, Envelope { to: None, request, from: None }, &[], patience).await?.0)
+    }
+
+    /// Whoever is at that node's address answers.
+    pub async fn greet(
+        &self,
+        id: NodeId,
+        own: &Introduction,
+        patience: Duration,
+    ) -> io::Result<Greeting> {
+        let address = self.address_of(id).ok_or(ErrorKind::NotFound)?;
+        let greeting = self.greet_at(&address, own, patience).await;
+        let is_right = |it: &Greeting| it.introduction.as_ref().is_none_or(|it| it.id == id);
+        if !greeting.as_ref().is_ok_and(is_right) {
+            self.directory().note_failure(id, &address);
+        }
+        greeting
+    }
+
+    pub async fn greet_at(
+        &self,
+        address: &Address,
+        own: &Introduction,
+        patience: Duration,
+    ) -> io::Result<Greeting> {
+        let envelope = Envelope { to: None, request: Request::Hello, from: Some(own.clone()) };
+        Ok(timeout(patience, self.exchange(address, envelope, &[])).await??.0)
     }
 
     /// For a node of any cluster.
@@ -155,7 +187,21 @@ impl Bus {
         request: Request,
         patience: Duration,
     ) -> io::Result<T> {
-        Ok(timeout(patience, self.exchange(address, Envelope { to: None, request }, &[])).await??.0)
+        let envelope = Envelope { to: None, request, from: None };
+        Ok(timeout(patience, self.exchange(address, envelope, &[])).await??.0)
+    }
+
+    async fn deliver<T: DeserializeOwned>(
+        &self,
+        id: NodeId,
+        envelope: Envelope,
+        names: &[Vec<u8>],
+        patience: Duration,
+    ) -> io::Result<(T, Names)> {
+        let address = self.address_of(id).ok_or(ErrorKind::NotFound)?;
+        let answer = timeout(patience, self.exchange(&address, envelope, names)).await;
+        let answer = answer.map_err(io::Error::from).flatten();
+        answer.inspect_err(|_| self.directory().note_failure(id, &address))
     }
 
     async fn exchange<T: DeserializeOwned>(

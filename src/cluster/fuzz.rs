@@ -97,8 +97,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
     };
     let last_slot = Slot::from_low_bits(u64::MAX);
     let scan = Request::Scan(ScanStep { query, last_slot, is_second: false, budget_micros: 1 });
-    let line =
-        |request| serde_json::to_vec(&Envelope { to: None, request }).expect("it is plain data");
+    let line = |request| {
+        serde_json::to_vec(&Envelope { to: None, request, from: None }).expect("it is plain data")
+    };
     let lines = |ending: Vec<Change>| {
         start
             .iter()

@@ -1,94 +1,51 @@
 //! Which Raft group this node is in. It starts in one of its own, and leaves that to join another.
 
-use std::{
-    collections::BTreeSet,
-    io,
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
-
-use openraft::{SnapshotPolicy, async_runtime::WatchReceiver};
-use tokio::runtime::Handle;
-
 use super::{
-    Change, Cluster, Node, NodeId, Profile, Refusal, SlotSet, Topology,
-    message::{Greeting, Request, Welcome},
-    raft::{Machine, Membership, Network, Raft, Store},
+    Change, Cluster, Holdup, Node, NodeId, Profile, Refusal, SlotSet, Topology,
+    message::{Request, Welcome},
+    raft::Membership,
 };
 use crate::{config::Address, position::Seed};
 
-const ENTRIES_PER_SNAPSHOT: u64 = 1000;
 /// A meeting waits for a change to be committed, and perhaps for an election before that.
 const TIMEOUTS_PER_MEETING: u32 = 3;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reset {
+    Soft,
+    /// The node takes a new id.
+    Hard,
+}
+
 pub fn founding(id: NodeId, profile: Profile, seed: Seed) -> Membership {
-    let nodes = [(id, Node { profile, ..Node::default() })].into();
+    let nodes = [(id, Node::new(profile))].into();
     let genesis =
         Topology { id: NodeId::random(), seed: seed.to_hex(), nodes, ..Topology::default() };
-    Membership { id, at_joining: genesis.clone(), genesis }
+    Membership::founding(id, genesis)
 }
 
-/// A dead leader is replaced within half of the node timeout, before the leases that it gave run out.
-fn raft_config(node_timeout: Duration, enable_elect: bool) -> io::Result<openraft::Config> {
-    let election_timeout_max = (node_timeout.as_millis() as u64 / 4).clamp(100, 1500);
-    let config = openraft::Config {
-        election_timeout_max,
-        election_timeout_min: election_timeout_max * 3 / 5,
-        heartbeat_interval: election_timeout_max / 4,
-        install_snapshot_timeout: node_timeout.as_millis() as u64,
-        snapshot_policy: SnapshotPolicy::LogsSinceLast(ENTRIES_PER_SNAPSHOT),
-        max_in_snapshot_log_to_keep: ENTRIES_PER_SNAPSHOT / 10,
-        backoff: format!("{}ms", election_timeout_max / 4),
-        enable_elect,
-        enable_pre_vote: Some(true),
-        enable_leader_restore: Some(false),
-        // A node may have been restored from a backup, with its cluster file.
-        allow_log_reversion: Some(true),
-        ..openraft::Config::default()
-    };
-    config.validate().map_err(io::Error::other)
-}
-
-async fn stand_once_caught_up(raft: Raft, store: Store) {
-    let mut metrics = raft.data_metrics();
-    while !store.has_caught_up() {
-        if metrics.changed().await.is_err() {
-            return;
-        }
-    }
-    raft.runtime_config().elect(true);
+fn unreachable(address: &Address) -> impl Fn(std::io::Error) -> Refusal {
+    move |error| format!("cannot reach the cluster port {address}: {error}")
 }
 
 impl Cluster {
-    /// The first call settles which thread is the cluster's.
-    pub async fn start_raft(&self) -> io::Result<()> {
-        self.runtime.get_or_init(Handle::current);
-        let store = self.store.lock().clone();
-        // The old log may name this node as a voter, even the only one, from before it was reset.
-        let may_stand = store.has_caught_up();
-        let config = Arc::new(raft_config(self.timeout(), may_stand)?);
-        let is_founder = store.membership().genesis.nodes.contains_key(&self.id)
-            && store.membership().at_joining.version == 0;
-        let machine = Machine::new(store.clone(), self.latest.clone());
-        let raft = Raft::new(self.id, config, Network(self.bus.clone()), store.clone(), machine)
-            .await
-            .map_err(io::Error::other)?;
-        if is_founder && !raft.is_initialized().await.map_err(io::Error::other)? {
-            raft.initialize(BTreeSet::from([self.id])).await.map_err(io::Error::other)?;
-        } else if !may_stand {
-            tokio::spawn(stand_once_caught_up(raft.clone(), store));
-        } else if raft.voter_ids().eq([self.id]) {
-            raft.trigger().elect(false).await.map_err(io::Error::other)?;
-        }
-        *self.raft.lock() = Some(raft);
-        Ok(())
-    }
-
-    /// Makes one cluster of this node's and that of the node whose cluster port is at `address`.
+    /// Makes one cluster of this node's and that of the node whose cluster port is at `address`. If
+    /// they are in one already, each learns where the other is.
     pub async fn meet(&self, address: Address) -> Result<(), Refusal> {
-        let greeting: Greeting = self.ask(&address, Request::Hello).await?;
-        if greeting.cluster == self.view().topology.id {
-            return Ok(());
+        let (own, patience) = (self.introduction(), self.timeout() * TIMEOUTS_PER_MEETING);
+        let greeting =
+            self.bus.greet_at(&address, &own, patience).await.map_err(unreachable(&address))?;
+        match greeting.introduction {
+            Some(other) if other.generation.origin == own.generation.origin => {
+                // The operator's address is known to work, where an announced one may not.
+                self.note_introduction(&other);
+                if other.id != own.id {
+                    self.bus.directory().note_sighting(other.id, address);
+                }
+                return Ok(());
+            }
+            None if greeting.cluster == own.generation.id => return Ok(()),
+            _ => {}
         }
         if self.can_join().await {
             return self.join(address).await;
@@ -114,19 +71,20 @@ impl Cluster {
     pub(super) async fn join(&self, address: Address) -> Result<(), Refusal> {
         let _changing = self.belonging.write().await;
         // With no lease it stays empty.
-        self.lease_end.store(0, Ordering::Release);
+        self.lease.end();
         if !self.can_join().await {
             return Err("The node that is to join must be alone and have no keys".to_owned());
         }
         let request = Request::Join {
-            id: self.id,
+            id: self.id(),
             profile: self.profile(),
             slots: self.view().me.slots.clone(),
         };
         let Welcome { genesis, topology } =
             self.ask::<Result<_, Refusal>>(&address, request).await??;
         tracing::info!(nodes = topology.nodes.len(), "Joining the cluster at {address}");
-        self.change_group(Membership { id: self.id, genesis, at_joining: topology }).await
+        self.bus.directory().retain(|_| false);
+        self.change_group(Membership::joining(self.id(), genesis, topology)).await
     }
 
     pub(super) async fn admit(
@@ -144,49 +102,65 @@ impl Cluster {
         if self.view().me.profile.endpoints != self.profile().endpoints {
             let profile =
                 Profile { endpoints: self.profile().endpoints, ..self.view().me.profile.clone() };
-            self.propose(Change::Describe(self.id, profile)).await?;
+            self.propose(Change::Describe(self.id(), profile)).await?;
         }
         self.propose(Change::Join { id, profile, slots }).await?;
         Ok(Welcome {
-            genesis: self.store.lock().membership().genesis,
+            genesis: self.store().membership().genesis,
             topology: self.view().topology.clone(),
         })
     }
 
     /// Leaves the cluster, with no word to the others. A replica drops its data.
-    pub async fn reset(&self) -> Result<(), Refusal> {
+    pub async fn reset(&self, reset: Reset) -> Result<(), Refusal> {
+        const NOT_EMPTY: &str = "CLUSTER RESET can't be called with master nodes containing keys";
         let _changing = self.belonging.write().await;
-        self.lease_end.store(0, Ordering::Release);
-        if self.view().me.primary.is_none() && self.has_keys().await {
-            return Err(
-                "CLUSTER RESET can't be called with master nodes containing keys".to_owned()
-            );
+        // A node that is out of touch takes no FLUSHALL, and may have the last copy of its keys.
+        let is_out_of_touch =
+            matches!(self.holdup(), Some(Holdup::Leader | Holdup::RaftState | Holdup::Forgotten));
+        let can_keep = is_out_of_touch && self.settings.current().snapshots.max_set_aside > 0;
+        {
+            let access = self.keyspace.lock_all().await;
+            if self.view().me.primary.is_none() && !can_keep && access.key_count() > 0 {
+                return Err(NOT_EMPTY.to_owned());
+            }
+            self.lease.end();
         }
-        self.change_group(founding(self.id, self.profile(), self.keyspace.seed())).await?;
-        let mut access = self.keyspace.lock_all().await;
-        access.start_over(access.seed());
-        self.keyspace.journal().record(0, [&b"FLUSHALL"[..]]);
-        self.keyspace.journal().set_history(None);
+        if can_keep {
+            let why = "CLUSTER RESET empties a node that is out of touch with its cluster";
+            let kept = self.on_disk(|persistence| persistence.set_aside(why)).await;
+            kept.map_err(|error| error.to_string())?;
+        }
+        // If it comes back to a cluster that still lists it, that must see that its data is gone.
+        self.identity.lock().run = fastrand::u64(..);
+        let id = if reset == Reset::Hard { NodeId::random() } else { self.id() };
+        self.change_group(founding(id, self.profile(), self.keyspace.seed())).await?;
+        self.bus.directory().retain(|_| false);
+        self.drop_data().await;
         Ok(())
     }
 
-    async fn change_group(&self, membership: Membership) -> Result<(), Refusal> {
-        let former = self.raft.lock().take();
-        if let Some(raft) = former {
-            let _ = raft.shutdown().await;
+    async fn drop_data(&self) {
+        let journal = self.keyspace.journal();
+        {
+            let mut access = self.keyspace.lock_all().await;
+            access.start_over(access.seed());
+            journal.record(0, [&b"FLUSHALL"[..]]);
+            journal.note_data_replaced();
         }
-        let (store, topology) = (self.store.lock().clone(), membership.at_joining.clone());
-        let succeeded = tokio::task::spawn_blocking(move || store.succeed(membership)).await;
-        let succeeded =
-            succeeded.map_err(io::Error::from).flatten().map(|store| *self.store.lock() = store);
-        if succeeded.is_ok() {
-            *self.overseer.lock() = None;
-            self.bus.forget_sightings();
-            let (cluster, mut views) = (topology.id, self.view.subscribe());
-            self.latest.send_replace(topology);
-            let _ = views.wait_for(|view| view.topology.id == cluster).await;
-        }
-        succeeded.and(self.start_raft().await).map_err(|error| error.to_string())
+        self.persistence.schedule_save_if_wanted();
+        self.persistence.log.settle(journal.log_end()).await;
+    }
+
+    /// `belonging` is held.
+    pub(super) async fn change_group(&self, membership: Membership) -> Result<(), Refusal> {
+        self.stop_raft().await;
+        let changed = self.change_state(membership.into()).await;
+        self.note_file_outcome(&changed);
+        changed.map_err(|error| error.to_string())?;
+        self.forget_absences();
+        self.notice.lock().post(None, self.timeout());
+        self.revive().await.map_err(|error| error.to_string())
     }
 
     async fn ask<T: serde::de::DeserializeOwned>(
@@ -196,6 +170,6 @@ impl Cluster {
     ) -> Result<T, Refusal> {
         let answer =
             self.bus.call_at(address, request, self.timeout() * TIMEOUTS_PER_MEETING).await;
-        answer.map_err(|error| format!("cannot reach the cluster port {address}: {error}"))
+        answer.map_err(unreachable(address))
     }
 }

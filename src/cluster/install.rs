@@ -8,14 +8,13 @@ use std::{
 use super::{Cluster, Endpoints, Profile, View};
 use crate::{
     config::{Address, Config},
-    journal::Journal,
-    keyspace::{Access, DbIndex},
-    position::{Position, Seed},
-    slot::Slot,
+    journal::{History, Journal},
+    keyspace::{Access, Conditions},
+    position::Seed,
 };
 
 /// `seen_ip` is this node's own, as a connection had it.
-pub fn profile(config: &Config, run: u64, seen_ip: Option<IpAddr>) -> Profile {
+pub fn profile(config: &Config, run: u64, journal: &Journal, seen_ip: Option<IpAddr>) -> Profile {
     let cluster = &config.cluster;
     let or = |announced: u16, real: u16| if announced == 0 { real } else { announced };
     let bound =
@@ -38,7 +37,8 @@ pub fn profile(config: &Config, run: u64, seen_ip: Option<IpAddr>) -> Profile {
     };
     let hostname = cluster.announced_hostname.clone();
     let endpoints = Endpoints { ip, hostname, port, bus_port, peer_host, peer_port, peer_bus_port };
-    Profile { endpoints, run, timeout_millis: cluster.node_timeout_millis }
+    let era = Some(History::era_of(&journal.leading_id()).to_owned());
+    Profile { endpoints, run, timeout_millis: cluster.node_timeout_millis, era, is_restored: false }
 }
 
 fn primary_address(view: &View) -> Option<Address> {
@@ -47,7 +47,9 @@ fn primary_address(view: &View) -> Option<Address> {
 
 impl Cluster {
     pub(super) fn profile(&self) -> Profile {
-        let mut profile = profile(&self.settings.current(), self.run, self.bus.own_ip());
+        let (run, journal) = (self.identity.lock().run, self.keyspace.journal());
+        let mut profile = profile(&self.settings.current(), run, journal, self.bus.own_ip());
+        profile.is_restored = self.persistence.is_restored();
         if profile.endpoints.ip.is_empty() {
             profile.endpoints.ip.clone_from(&self.view().me.profile.endpoints.ip);
         }
@@ -58,7 +60,7 @@ impl Cluster {
         let mut latest = self.latest.subscribe();
         loop {
             let (topology, former) = (latest.borrow_and_update().clone(), self.view());
-            let view = Arc::new(View::new(topology, self.id, Some(&former)));
+            let view = Arc::new(View::new(topology, self.id(), Some(&former)));
             let publish = || {
                 self.view.send_replace(view.clone());
                 self.view_serial.store(view.serial, Ordering::Release);
@@ -69,9 +71,6 @@ impl Cluster {
             } else {
                 let mut access = self.keyspace.lock_all().await;
                 self.take_role(&view, &mut access);
-                if former.me.primary.is_some() && view.me.primary.is_none() {
-                    delete_strays(&view, &mut access, self.keyspace.journal());
-                }
                 publish();
             }
             self.keyspace.hub().keep_shard_channels(|channel| view.serves_channel(channel));
@@ -92,20 +91,23 @@ impl Cluster {
             Ok::<_, ()>(())
         });
         self.replication.apply_settings(access);
+        if !self.keyspace.conditions.get().contains(Conditions::UNPROVEN) {
+            self.lead_if_primary(view, access);
+        }
     }
-}
 
-/// A promoted replica may have missed the deletion of keys that had moved to another node.
-fn delete_strays(view: &View, access: &mut Access<'_>, journal: &Journal) {
-    for slot in (0..).map_while(Slot::new) {
-        let holders = [view.owner(slot), view.migration(slot).map(|migration| migration.target)];
-        if holders[0].is_some() && !holders.contains(&Some(view.my_id)) {
-            let shard = access.shard(access.layout().shard_of(slot));
-            let items = shard.items_from(DbIndex::default(), Position::new(slot, 0));
-            for name in items.map(|(_, item)| item.name().to_vec()).collect::<Vec<_>>() {
-                access.delete_regardless(&name);
-                journal.record_deletion(0, &name);
-            }
+    /// Every shard is locked.
+    pub(super) fn lead_if_primary(&self, view: &View, _: &mut Access<'_>) {
+        let journal = self.keyspace.journal();
+        if self.replication.link().is_some() {
+            return;
+        }
+        if !journal.is_leading() {
+            journal.lead();
+        }
+        // Its files must show their era, even if no replica turns up before it next restarts.
+        if view.topology.replicas_of(view.my_id).next().is_some() {
+            journal.begin_history();
         }
     }
 }

@@ -5,17 +5,18 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_util::future::join_all;
 use openraft::{ChangeMembers, EmptyNode, Instant as _, ServerState, async_runtime::WatchReceiver};
 use tokio::time::sleep;
 
 use super::{
     Change, Cluster, NodeId, Overseer,
-    message::{Beat, Lease, Pulse, Verdict},
+    message::{Beat, Lease, Pulse, Request, Verdict},
     raft::Raft,
+    voters::{self, Candidate},
 };
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
-const MAX_VOTERS: usize = 5;
 /// A lease is this share of the timeout short of it, for clocks that run at different rates.
 const LEASE_MARGIN_DIVISOR: u32 = 10;
 
@@ -23,6 +24,7 @@ impl Cluster {
     /// If this node leads and has applied all that earlier leaders committed: its term, and how long
     /// ago a quorum last confirmed it.
     fn leadership(&self) -> Option<(u64, Duration)> {
+        self.later_generation().is_none().then_some(())?;
         let metrics = self.raft()?.metrics();
         let metrics = metrics.borrow_watched();
         let term = metrics.current_term;
@@ -31,7 +33,7 @@ impl Cluster {
         {
             return None;
         }
-        if metrics.membership_config.voter_ids().eq([self.id]) {
+        if metrics.membership_config.voter_ids().eq([self.id()]) {
             return Some((term, Duration::ZERO));
         }
         Some((term, metrics.last_quorum_acked?.elapsed()))
@@ -44,7 +46,10 @@ impl Cluster {
     }
 
     pub(super) fn hear(&self, beat: Beat) -> Pulse {
-        self.bus.note_sighting(beat.from, beat.profile.endpoints.for_bus());
+        let (from, is_listed) = (beat.from, self.latest.borrow().nodes.contains_key(&beat.from));
+        if is_listed {
+            self.bus.directory().note_sighting(from, beat.profile.endpoints.for_bus());
+        }
         let Some((term, unconfirmed)) = self.leadership() else {
             return Pulse { leader: self.raft_report().leader, ..Pulse::default() };
         };
@@ -55,10 +60,12 @@ impl Cluster {
             .saturating_sub(unconfirmed)
             .as_millis() as u64;
         self.with_overseer(term, |overseer| Pulse {
-            leader: Some(self.id),
+            leader: Some(self.id()),
+            is_from_leader: millis > 0,
+            is_forgotten: !is_listed,
+            awaited: overseer.awaited_by(from),
             offsets: beat.wants_offsets.then(|| overseer.offsets()),
-            lease: overseer
-                .hear(beat, &topology, Instant::now())
+            lease: (overseer.hear(beat, &topology, Instant::now()) && millis > 0)
                 .then_some(Lease { millis, version: topology.version }),
         })
     }
@@ -119,29 +126,58 @@ impl Cluster {
         }
     }
 
-    /// Makes every node a learner at least, and an odd number of live ones voters.
+    /// Reaches out to nodes that do not come by themselves: they may be in another generation, or
+    /// not know where the leader has moved to.
+    pub(super) async fn keep_calling(&self) {
+        loop {
+            sleep(self.beat_interval()).await;
+            if self.has_lease(Instant::now()) {
+                let view = self.view();
+                self.bus.directory().retain(|id| view.node(id).is_some());
+            }
+            let (Some((term, _)), Some(raft)) = (self.leadership(), self.raft()) else { continue };
+            let (view, since) = (self.view(), self.roll_patience());
+            let unheard =
+                self.with_overseer(term, |it| it.unheard(&view.topology, since, Instant::now()));
+            let doubts = self.followers.take_forgetful().into_iter().map(async |(id, entry)| {
+                if view.node(id).is_some_and(|node| node.profile.era.is_none()) {
+                    // A node of the first release cannot recall, and goes on as it always has.
+                    let _ = raft.trigger().allow_next_revert(&id, true).await;
+                    self.followers.excuse(id);
+                } else {
+                    let _ = self.bus.call::<()>(id, Request::Doubt(entry), since).await;
+                }
+            });
+            tokio::join!(join_all(doubts), self.call_on(unheard, since));
+        }
+    }
+
+    /// Makes every node a learner at least, and some of them voters.
     async fn choose_voters(&self, raft: &Raft) -> Option<()> {
-        let (members, mut ranked) = {
+        let (members, nodes, voters) = {
             let (metrics, topology) = (raft.metrics(), self.latest.borrow());
             let metrics = metrics.borrow_watched();
             let members = metrics.membership_config.membership().clone();
-            let rank = |(&id, node): (&NodeId, &super::Node)| {
+            let candidates = topology.nodes.iter().filter_map(|(&id, node)| {
                 let is_voter = members.voter_ids().any(|voter| voter == id);
                 let has_log = metrics.replication.as_ref().and_then(|it| *it.get(&id)?)
                     >= metrics.last_applied;
+                let (host, is_failed) = (&*node.profile.endpoints.ip, node.is_failed);
                 // Nobody is made a voter while it is away or behind, and no voter is dropped for that.
-                let is_fit = is_voter || (has_log && !node.is_failed);
-                (!is_fit, node.is_failed, id != self.id, !is_voter, id)
-            };
-            let ranked: Vec<_> = topology.nodes.iter().map(rank).collect();
-            (members, ranked)
+                (is_voter || (has_log && !is_failed)).then(|| Candidate {
+                    id,
+                    host,
+                    is_failed,
+                    is_leader: id == self.id(),
+                    is_voter,
+                })
+            });
+            let voters = voters::choose(candidates.collect());
+            let nodes: BTreeMap<NodeId, EmptyNode> =
+                topology.nodes.keys().map(|&id| (id, EmptyNode {})).collect();
+            (members, nodes, voters)
         };
-        let nodes: BTreeMap<NodeId, EmptyNode> =
-            ranked.iter().map(|rank| (rank.4, EmptyNode {})).collect();
-        ranked.retain(|rank| !rank.0);
-        ranked.sort();
-        let count = (ranked.len().min(MAX_VOTERS).checked_sub(1)? & !1) + 1;
-        let voters: BTreeSet<NodeId> = ranked[..count].iter().map(|rank| rank.4).collect();
+        voters.first()?;
         let mut changes = Vec::new();
         if nodes.keys().any(|id| members.get_node(id).is_none()) {
             changes.push(ChangeMembers::AddNodes(nodes.clone()));

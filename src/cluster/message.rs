@@ -1,14 +1,22 @@
 //! What nodes say to each other. Each request notes the type of its answer.
+//!
+//! A node of the first release skips the fields that have a default here, and hangs up on
+//! [`Request::Recall`], [`Request::Doubt`] and [`Request::Tidy`].
 
 use openraft::{
-    alias::{SnapshotMetaOf, VoteOf},
+    alias::{LogIdOf, SnapshotMetaOf, VoteOf},
     raft::{AppendEntriesRequest, VoteRequest},
 };
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-use super::{Change, NodeId, Profile, Refusal, SlotSet, Topology, raft::Types};
+use super::{
+    Change, NodeId, Profile, Refusal, SlotSet, Topology,
+    raft::{Contents, Types},
+    topology::Generation,
+};
 use crate::{
+    config::Address,
     cursor::Cursor,
     journal::History,
     scan::{Filter, KeyQuery, Meta},
@@ -20,6 +28,8 @@ pub struct Envelope {
     /// The cluster and the node that it is meant for. An address may have passed to another.
     pub to: Option<(NodeId, NodeId)>,
     pub request: Request,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<Introduction>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -59,6 +69,18 @@ pub enum Request {
     },
     /// For a node that is alone: join the cluster at this host and port. `Result<(), Refusal>`.
     Invite(String, u16),
+    /// For anyone: [`Recollection`].
+    Recall,
+    /// From the leader: this node has confirmed that entry, and seems to have lost it. `()`.
+    Doubt(LogIdOf<Types>),
+    /// For a node that is about to be given a slot: `Result<(), Refusal>`.
+    Tidy,
+}
+
+impl Request {
+    pub fn is_for_anyone(&self) -> bool {
+        matches!(self, Self::Hello | Self::Join { .. } | Self::Invite(..) | Self::Recall)
+    }
 }
 
 /// The version of the topology that has the change.
@@ -69,11 +91,16 @@ pub type Verdict = Result<u64, Refusal>;
 pub struct Beat {
     pub from: NodeId,
     pub profile: Profile,
-    /// In the replication stream, if its data is at a known point. A primary that has had no lease
-    /// yet gives the point that it loaded.
+    /// In the replication stream, if its data is at a known point.
     pub offset: Option<u64>,
+    /// The one that the offset is in.
+    #[serde(default)]
+    pub era: Option<String>,
     /// The primary that it is linked to.
     pub following: Option<NodeId>,
+    /// It is linked, and lacks some of what the primary had when it linked up.
+    #[serde(default)]
+    pub is_behind: bool,
     /// It is loading a full sync, and will have an offset soon.
     pub is_loading: bool,
     pub wants_offsets: bool,
@@ -85,6 +112,14 @@ pub struct Pulse {
     pub leader: Option<NodeId>,
     pub lease: Option<Lease>,
     pub offsets: Option<BTreeMap<NodeId, u64>>,
+    /// A majority has lately confirmed the one who answers.
+    #[serde(default)]
+    pub is_from_leader: bool,
+    #[serde(default)]
+    pub is_forgotten: bool,
+    /// The replicas that must be heard before this primary gets a lease.
+    #[serde(default)]
+    pub awaited: Vec<NodeId>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -100,6 +135,26 @@ pub struct Greeting {
     pub cluster: NodeId,
     /// It is alone and has no keys.
     pub can_join: bool,
+    #[serde(default)]
+    pub introduction: Option<Introduction>,
+}
+
+/// What two nodes tell each other with [`Request::Hello`].
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Introduction {
+    pub id: NodeId,
+    pub generation: Generation,
+    /// It thinks so, at least.
+    pub leads: bool,
+    /// Its own cluster port, its leader's, and those of nodes that it has seen away from their record.
+    pub addresses: BTreeMap<NodeId, Address>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Recollection {
+    pub contents: Contents,
+    /// It leads, and a majority confirmed that after the question came.
+    pub is_confirmed: bool,
 }
 
 #[derive(Serialize, Deserialize)]

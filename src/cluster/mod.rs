@@ -5,23 +5,33 @@
 
 mod admin;
 mod bus;
+mod directory;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod group;
 mod heartbeat;
+mod holdup;
 mod install;
+mod keeper;
 mod leader;
+mod lease;
+mod lineage;
 mod message;
 mod node;
 mod overseer;
 mod proof;
 mod raft;
+mod recall;
 mod relay;
+mod report;
+mod roll;
 mod scan;
 mod serve;
 mod slots;
+mod tidy;
 mod topology;
 mod view;
+mod voters;
 
 use std::{
     collections::BTreeMap,
@@ -33,20 +43,25 @@ use std::{
     time::{Duration, Instant},
 };
 
-use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use tokio::{
     runtime::Handle,
-    sync::{RwLock, watch},
+    sync::{Notify, RwLock, watch},
     task::JoinHandle,
 };
 
+pub use admin::Quorum;
 use bus::Bus;
+pub use group::Reset;
+use holdup::{Holdup, Notice};
+use lease::OwnLease;
+use lineage::Lineage;
 pub use message::{Halt, Holder, SweepStep, Swept};
 use node::Profile;
 pub use node::{Endpoints, Node, NodeId, Standing};
 use overseer::Overseer;
-use raft::{Membership, Raft, Store};
+use raft::{Followers, Raft, Store};
+use roll::Attendance;
 pub use scan::{ClusterQuery, MAX_HOPS, stale_delays};
 pub use serve::Sweeper;
 pub use slots::SlotSet;
@@ -54,30 +69,42 @@ use topology::Mandate;
 pub use topology::{Change, Migration, NOT_EMPTY, Refusal, Topology};
 pub use view::View;
 
-use crate::{config::Settings, keyspace::Keyspace, replication::Replication, slot::Slot};
+use crate::{
+    config::Settings,
+    keyspace::{Conditions, Keyspace},
+    persistence::{Persistence, files},
+    replication::Replication,
+    slot::Slot,
+};
 
 pub struct Cluster {
-    pub id: NodeId,
+    identity: Mutex<Identity>,
     keyspace: Arc<Keyspace>,
     settings: Arc<Settings>,
+    persistence: Arc<Persistence>,
     replication: Arc<Replication>,
     bus: Arc<Bus>,
-    run: u64,
     runtime: OnceLock<Handle>,
     store: Mutex<Store>,
-    /// `None` until it has started.
+    file_error: Mutex<Option<String>>,
+    /// `None` while it is off.
     raft: Mutex<Option<Raft>>,
+    followers: Arc<Followers>,
+    attendance: Mutex<Attendance>,
     /// As Raft has applied it. The view follows.
     latest: watch::Sender<Topology>,
     view: watch::Sender<Arc<View>>,
     view_serial: AtomicU64,
-    /// The end of the lease, in microseconds after `started`.
-    lease_end: AtomicU64,
-    started: Instant,
+    lease: OwnLease,
+    /// The leader has granted a lease, which this node takes up once its data is in order.
+    is_granted: Notify,
+    notice: Mutex<Notice>,
     /// While this node leads: the term, and what it has seen in it.
     overseer: Mutex<Option<(u64, Overseer)>>,
-    /// Held for writing while this node changes groups.
+    /// Held for writing while this node changes groups, or starts its Raft again.
     belonging: RwLock<()>,
+    /// Held while it deletes strays.
+    tidying: tokio::sync::Mutex<()>,
     /// Held while this node gives up slots or its role.
     giving_up: tokio::sync::Mutex<()>,
     /// One more than the slot that is being given up, or 0.
@@ -87,44 +114,55 @@ pub struct Cluster {
     outboxes: relay::Outboxes,
 }
 
-pub struct RaftReport {
-    pub term: u64,
-    pub leader: Option<NodeId>,
-    pub voters: usize,
+/// CLUSTER RESET changes it.
+struct Identity {
+    id: NodeId,
+    run: u64,
 }
 
 impl Cluster {
-    /// Reads or creates the cluster file. Nothing is sent until [`Self::run`].
+    /// Reads or creates the cluster file. Nothing is sent until [`Self::start`].
     pub fn open(
         keyspace: Arc<Keyspace>,
         settings: Arc<Settings>,
+        persistence: Arc<Persistence>,
         replication: Arc<Replication>,
     ) -> io::Result<Self> {
         let (config, run) = (settings.current(), fastrand::u64(..));
+        // Its data keeps the point that it loads, until the leader has compared that with others.
+        keyspace.conditions.set(Conditions::UNPROVEN, true);
+        keyspace.journal().follow();
         let found = || {
-            group::founding(NodeId::random(), install::profile(&config, run, None), keyspace.seed())
+            let profile = install::profile(&config, run, keyspace.journal(), None);
+            group::founding(NodeId::random(), profile, keyspace.seed())
         };
-        let store = Store::open(config.dir.join(&config.cluster.file_name), found)?;
-        let (Membership { id, .. }, topology) = (store.membership(), store.topology());
+        let path = config.dir.join(&config.cluster.file_name);
+        let store = Store::open(path, &files::data_ledger(&config), found)?;
+        let (id, topology) = (store.membership().id, store.topology());
         let view = Arc::new(View::new(topology.clone(), id, None));
         let latest = watch::Sender::new(topology);
         let cluster = Self {
-            id,
+            identity: Mutex::new(Identity { id, run }),
             keyspace,
+            persistence,
             replication,
             bus: Arc::new(Bus::new(latest.subscribe(), settings.clone())),
             settings,
-            run,
             runtime: OnceLock::new(),
             store: Mutex::new(store),
+            file_error: Mutex::default(),
             raft: Mutex::default(),
+            followers: Arc::default(),
+            attendance: Mutex::default(),
             latest,
             view: watch::Sender::new(view.clone()),
             view_serial: AtomicU64::new(0),
-            lease_end: AtomicU64::new(0),
-            started: Instant::now(),
+            lease: OwnLease::none(),
+            is_granted: Notify::new(),
+            notice: Mutex::default(),
             overseer: Mutex::default(),
             belonging: RwLock::default(),
+            tidying: tokio::sync::Mutex::default(),
             giving_up: tokio::sync::Mutex::default(),
             releasing: AtomicU64::new(0),
             offsets: Mutex::default(),
@@ -134,15 +172,21 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// Does this node's part, once [`Self::start_raft`] has succeeded. Its data has loaded, up to
-    /// `loaded_offset` if that is known.
-    pub async fn run(&self, loaded_offset: Option<u64>) {
+    /// Does this node's part, once [`Self::start`] has succeeded.
+    pub async fn run(&self) {
         tokio::join!(
+            self.keep_raft(),
             self.keep_installing(),
-            self.keep_beating(loaded_offset),
+            self.keep_beating(),
+            self.keep_tidy(),
             self.keep_overseeing(),
-            self.keep_voters()
+            self.keep_voters(),
+            self.keep_calling()
         );
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.identity.lock().id
     }
 
     /// Runs a task on the cluster's thread, so that a Raft that it starts is not behind any client.
@@ -150,7 +194,7 @@ impl Cluster {
         &self,
         task: impl Future<Output = T> + Send + 'static,
     ) -> JoinHandle<T> {
-        self.runtime.get().expect("Raft starts before clients are served").spawn(task)
+        self.runtime.get().expect("the cluster starts before clients are served").spawn(task)
     }
 
     pub fn view(&self) -> Arc<View> {
@@ -170,7 +214,7 @@ impl Cluster {
 
     #[inline]
     pub fn has_lease(&self, now: Instant) -> bool {
-        self.micros(now) < self.lease_end.load(Ordering::Acquire)
+        self.lease.holds_at(now)
     }
 
     /// Whether it serves keys.
@@ -186,27 +230,18 @@ impl Cluster {
     }
 
     pub fn offset_of(&self, id: NodeId) -> u64 {
-        if id == self.id {
+        if id == self.id() {
             return self.keyspace.journal().stream_report().offset();
         }
         self.offsets.lock().get(&id).copied().unwrap_or(0)
     }
 
-    pub fn raft_report(&self) -> RaftReport {
-        let Some(raft) = self.raft() else {
-            return RaftReport { term: 0, leader: None, voters: 0 };
-        };
-        let metrics = raft.metrics();
-        let metrics = metrics.borrow_watched();
-        RaftReport {
-            term: metrics.current_term,
-            leader: metrics.current_leader,
-            voters: metrics.membership_config.voter_ids().count(),
-        }
+    pub fn has_started(&self) -> bool {
+        self.runtime.get().is_some()
     }
 
-    pub fn has_started(&self) -> bool {
-        self.raft.lock().is_some()
+    fn store(&self) -> Store {
+        self.store.lock().clone()
     }
 
     fn raft(&self) -> Option<Raft> {
@@ -215,11 +250,6 @@ impl Cluster {
 
     fn timeout(&self) -> Duration {
         Duration::from_millis(self.settings.current().cluster.node_timeout_millis)
-    }
-
-    #[inline]
-    fn micros(&self, moment: Instant) -> u64 {
-        moment.saturating_duration_since(self.started).as_micros() as u64
     }
 
     /// Waits until this node routes by that version of the topology, or a later one.

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::SlotSet;
+use super::{Lineage, SlotSet};
 use crate::config::Address;
 
 /// It lasts as long as the node's cluster file does.
@@ -91,6 +91,12 @@ pub struct Profile {
     pub run: u64,
     /// Its `cluster-node-timeout`, which both its lease and its failover go by.
     pub timeout_millis: u64,
+    /// The era that it leads, or would begin. A node of the first release names none.
+    #[serde(default)]
+    pub era: Option<String>,
+    /// It has started from files that an operator put there, and has had no lease yet.
+    #[serde(default)]
+    pub is_restored: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -105,17 +111,27 @@ pub struct Node {
     /// How often it has lost its slots to a failover that it did not agree to.
     pub depositions: u64,
     pub is_failed: bool,
+    /// That of its shard, if it is a primary.
+    #[serde(default)]
+    pub lineage: Lineage,
+}
+
+impl Node {
+    /// A primary.
+    pub(super) fn new(profile: Profile) -> Self {
+        Self { lineage: Lineage::starting_with(profile.era.as_deref()), profile, ..Self::default() }
+    }
 }
 
 /// How far a replica can be trusted with its primary's slots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Standing {
-    /// It has not synced with this primary, so its offset means nothing.
+    /// It has not synced with this primary.
     #[default]
     Unsynced,
     Current,
-    /// Its offset can be compared with the primary's, but it may be far behind: it was out of touch
-    /// for long, or has not linked up since it restarted or since a failover.
+    /// It has synced, but may be far behind: it was out of touch for long, or has not caught up
+    /// since it restarted or since a failover.
     Lapsed,
 }
 

@@ -35,7 +35,7 @@ impl Cluster {
         let (view, is_for_shard) = (self.view(), kind == Kind::ShardChannel);
         let owner = view.owner(Slot::of(channel));
         let mut outboxes = self.outboxes.0.lock();
-        for (&id, node) in view.topology.nodes.iter().filter(|(id, _)| **id != self.id) {
+        for (&id, node) in view.topology.nodes.iter().filter(|(id, _)| **id != view.my_id) {
             if is_for_shard && owner != Some(node.primary.unwrap_or(id)) {
                 continue;
             }

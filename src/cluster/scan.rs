@@ -129,7 +129,7 @@ impl Cluster {
     ) -> std::io::Result<Option<ClusterPage>> {
         let (mut page, mut holder, seed) = (ClusterPage::default(), owner, self.keyspace.seed());
         for _ in 0..MAX_HOPS {
-            let (scanned, names) = match holder == self.id {
+            let (scanned, names) = match holder == self.id() {
                 true => self.scan_own_slots(step.clone()).await,
                 false => {
                     self.bus
@@ -164,10 +164,10 @@ impl Cluster {
     async fn try_scan_own_slots(&self, step: ScanStep) -> Option<(Scanned, Names)> {
         let (view, first) = (self.view(), step.query.cursor.key_position().slot());
         let is_settled =
-            |&slot: &Slot| view.owner(slot) == Some(self.id) && view.migration(slot).is_none();
+            |&slot: &Slot| view.owner(slot) == Some(view.my_id) && view.migration(slot).is_none();
         let also_at = match view.migration(first).map(|migration| migration.target) {
-            Some(target) if target == self.id && step.is_second => None,
-            target => (view.owner(first) == Some(self.id)).then_some(target)?,
+            Some(target) if target == view.my_id && step.is_second => None,
+            target => (view.owner(first) == Some(view.my_id)).then_some(target)?,
         };
         let slots_up_to = |last: Slot| (first.index()..=last.index()).filter_map(Slot::new);
         let last = slots_up_to(step.last_slot).take_while(is_settled).last().unwrap_or(first);

@@ -44,13 +44,12 @@ impl Cluster {
                 max_request_bytes,
                 authenticated: true,
             };
-            let (Envelope { to, request }, names) = channel.receive(limits).await?;
-            let is_for_anyone =
-                matches!(request, Request::Hello | Request::Join { .. } | Request::Invite(..));
-            if !is_for_anyone && to != Some((self.latest.borrow().id, self.id)) {
+            let (Envelope { to, request, from }, names) = channel.receive(limits).await?;
+            if !request.is_for_anyone() && to != Some((self.latest.borrow().id, self.id())) {
                 return Err(io::Error::other("a request is meant for another node"));
             }
             self.bus.note_connection(&channel);
+            from.inspect(|other| self.note_introduction(other));
             self.answer(request, names, &mut channel, (&scans, &sweeper)).await?;
         }
     }
@@ -62,7 +61,10 @@ impl Cluster {
         channel: &mut Channel,
         (scans, sweeper): (&Handle, &Sweeper),
     ) -> io::Result<()> {
-        let raft = || self.raft().ok_or_else(|| io::Error::other("this node is changing groups"));
+        let raft = || {
+            let running = self.raft().filter(|_| !self.store().is_unsure());
+            running.ok_or_else(|| io::Error::other("this node's Raft is off"))
+        };
         // Each arm answers with a type of its own.
         macro_rules! send {
             ($answer:expr) => {
@@ -98,8 +100,12 @@ impl Cluster {
             }
             Request::Hello => send!(Greeting {
                 can_join: self.can_join().await,
-                cluster: self.view().topology.id
+                cluster: self.view().topology.id,
+                introduction: Some(self.introduction()),
             }),
+            Request::Recall => send!(self.recollection().await),
+            Request::Doubt(entry) => send!(self.store().doubt_unless_it_has(entry)),
+            Request::Tidy => send!(self.be_tidy().await),
             Request::Join { id, profile, slots } => send!(self.admit(id, profile, slots).await),
             Request::Invite(host, port) => send!(self.join(Address { host, port }).await),
             Request::Scan(step) => {

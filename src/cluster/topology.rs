@@ -2,18 +2,24 @@
 //!
 //! Every node applies the same changes in the same order, so nothing here may depend on a clock, on
 //! chance or on which node it runs on. The cluster file holds these types: see its version.
+//!
+//! Nodes of the first release apply the same changes, and drop the fields that they do not know. So
+//! such a field may guide the leader's judgement, but never whether a change is refused.
 
 use std::{collections::BTreeMap, fmt, mem};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Node, NodeId, Profile, SlotSet, Standing};
+use super::{Lineage, Node, NodeId, Profile, SlotSet, Standing};
 use crate::slot::Slot;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Topology {
-    /// Tells this cluster from any other.
+    /// Tells this generation of the cluster from any other, and from other clusters.
     pub id: NodeId,
+    /// After the first generation: its id, and how many have followed it.
+    #[serde(default)]
+    pub descent: Option<(NodeId, u64)>,
     /// In hex.
     pub seed: String,
     /// The number of changes that have been applied.
@@ -22,6 +28,16 @@ pub struct Topology {
     pub migrations: BTreeMap<Slot, Migration>,
     pub failovers: u64,
     pub slots_moved: u64,
+}
+
+/// One Raft group in the life of a cluster. An operator begins the next when a majority is gone.
+///
+/// Of two with one origin, the greater is the one that all nodes end up in.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Generation {
+    pub origin: NodeId,
+    pub number: u64,
+    pub id: NodeId,
 }
 
 /// A slot whose keys may lie on its owner or on `target`.
@@ -102,6 +118,16 @@ fn require(condition: bool, refusal: impl fmt::Display) -> Outcome {
 }
 
 impl Topology {
+    pub fn generation(&self) -> Generation {
+        let (origin, number) = self.descent.unwrap_or((self.id, 0));
+        Generation { origin, number, id: self.id }
+    }
+
+    pub(super) fn begin_generation_after(&mut self, former: Generation, id: NodeId) {
+        (self.id, self.descent) = (id, Some((former.origin, former.number + 1)));
+        self.version += 1;
+    }
+
     pub fn owner(&self, slot: Slot) -> Option<NodeId> {
         self.nodes.iter().find(|(_, node)| node.slots.contains(slot)).map(|(&id, _)| id)
     }
@@ -123,13 +149,7 @@ impl Topology {
         match change {
             Change::Join { id, profile, slots } => self.join(id, profile, slots),
             Change::Forget(id) => self.forget(id),
-            Change::Describe(id, profile) => self.node(id).map(|node| {
-                // It may have come back with less than it had confirmed.
-                if node.profile.run != profile.run {
-                    node.standing = node.standing.lapsed();
-                }
-                node.profile = profile;
-            }),
+            Change::Describe(id, profile) => self.describe(id, profile),
             Change::SetFailed(id, is_failed) => {
                 self.node(id).map(|node| node.is_failed = is_failed)
             }
@@ -196,10 +216,31 @@ impl Topology {
     fn join(&mut self, id: NodeId, profile: Profile, slots: SlotSet) -> Outcome {
         self.check_free(&slots, id)?;
         let epoch = self.highest_epoch() + 1;
-        let node =
-            self.nodes.entry(id).or_insert(Node { profile, slots, epoch, ..Node::default() });
+        let node = self.nodes.entry(id).or_insert(Node { slots, epoch, ..Node::new(profile) });
         // One that is listed already has been reset, and is empty.
         node.standing = Standing::Unsynced;
+        Ok(())
+    }
+
+    fn describe(&mut self, id: NodeId, profile: Profile) -> Outcome {
+        let node = self.node(id)?;
+        let (has_restarted, is_primary) = (node.profile.run != profile.run, node.primary.is_none());
+        // It may have come back with less than it had confirmed.
+        if has_restarted {
+            node.standing = node.standing.lapsed();
+        }
+        // No other copy may bring back what the operator has undone.
+        let starts_over = has_restarted && is_primary && profile.is_restored;
+        if starts_over {
+            node.lineage = Lineage::default();
+        }
+        if is_primary {
+            node.lineage.begin(profile.era.as_deref());
+        }
+        node.profile = profile;
+        if starts_over {
+            self.put_under(id, id, |_| Standing::Unsynced);
+        }
         Ok(())
     }
 
@@ -224,6 +265,7 @@ impl Topology {
         require(self.node(replica)?.slots.is_empty() && !self.is_importing(replica), NOT_EMPTY)?;
         if self.node(replica)?.primary != Some(primary) {
             self.put_under(replica, primary, |_| Standing::Unsynced);
+            self.node(replica)?.lineage = Lineage::default();
         }
         Ok(())
     }
@@ -302,8 +344,10 @@ impl Topology {
         require(self.node(replica)?.primary == Some(primary.0), "it follows another primary")?;
         let (epoch, former) = (self.highest_epoch() + 1, self.mandated(primary)?);
         former.depositions += u64::from(!is_agreed);
-        let slots = mem::take(&mut former.slots);
-        self.node(replica).map(|node| (node.slots, node.epoch) = (slots, epoch))?;
+        let (slots, lineage) = (mem::take(&mut former.slots), mem::take(&mut former.lineage));
+        let successor = self.node(replica)?;
+        (successor.slots, successor.lineage, successor.epoch) = (slots, lineage, epoch);
+        successor.lineage.begin(successor.profile.era.as_deref());
         // The others share the new primary's history, unless the old one wrote on by itself.
         self.put_under(primary.0, replica, |node| match node.primary {
             Some(_) => node.standing.lapsed(),

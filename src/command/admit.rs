@@ -96,6 +96,11 @@ impl Engine {
             Error::Loading
         } else if has(Conditions::STALE) {
             Error::Stale
+        } else if has(Conditions::CLUSTER_FILE_FAILED) {
+            let error = self.cluster.as_ref().and_then(|cluster| cluster.file_error());
+            Error::ClusterFileFailed(error.unwrap_or_default())
+        } else if has(Conditions::UNPROVEN) {
+            Error::ClusterDown
         } else if has(Conditions::LOG_FAILED) {
             Error::LogFailed(self.persistence.log.report().error.unwrap_or_default())
         } else if has(Conditions::SAVE_FAILED) {

@@ -9,7 +9,6 @@ use super::{
 };
 use crate::{
     config::Config,
-    journal::Receipt,
     keyspace::{Access, Conditions},
     resp::{Args, Reply},
     value::Rules,
@@ -124,9 +123,8 @@ impl<'a> Context<'a> {
             self.client.effects.clear();
         }
         if !self.client.effects.is_empty() {
-            let Receipt { log, stream } =
-                self.engine.keyspace.journal().commit(&mut self.client.effects);
-            self.client.receipt = Receipt { log: log.max(self.client.receipt.log), stream };
+            let receipt = self.engine.keyspace.journal().commit(&mut self.client.effects);
+            self.client.receipt = self.client.receipt.then(receipt);
         }
         if std::mem::take(&mut self.has_changed_settings) {
             self.engine.apply_settings(&mut self.db);

@@ -59,8 +59,14 @@ impl Engine {
         let persistence = Arc::new(Persistence::new(keyspace.clone(), settings.clone()));
         let replication =
             Arc::new(Replication::new(keyspace.clone(), settings.clone(), persistence.clone()));
-        let open_cluster =
-            || Cluster::open(keyspace.clone(), settings.clone(), replication.clone());
+        let open_cluster = || {
+            Cluster::open(
+                keyspace.clone(),
+                settings.clone(),
+                persistence.clone(),
+                replication.clone(),
+            )
+        };
         let cluster =
             settings.current().cluster.is_on.then(open_cluster).transpose()?.map(Arc::new);
         let loops_and_replay = keyspace.layout().shard_count() + 1;

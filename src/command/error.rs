@@ -88,6 +88,8 @@ pub enum Error {
     TooFewReplicas,
     #[error("MISCONF Errors writing to the AOF file: {0}")]
     LogFailed(String),
+    #[error("MISCONF Errors writing to the cluster file: {0}")]
+    ClusterFileFailed(String),
     #[error(
         "MISCONF The snapshot cannot be saved, so writes are refused (stop-writes-on-bgsave-error). \
          The server's log has the reason."

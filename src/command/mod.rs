@@ -23,6 +23,7 @@ mod route;
 mod row;
 mod scripting;
 mod shutdown;
+mod steps;
 mod sweep;
 mod table;
 #[cfg(test)]

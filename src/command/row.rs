@@ -9,6 +9,8 @@ use super::{
     effects::{self, Effect},
     error::Result,
     key_spec::{Extent, KeySpec, Search, Usage},
+    steps::{Step, Steps},
+    wait::Wait,
 };
 use crate::{
     cluster::ClusterQuery,
@@ -107,6 +109,7 @@ pub enum Scope {
 }
 
 pub type Run = fn(&mut Context<'_>, Args<'_>) -> Result;
+pub type Plan = fn(&Context<'_>, Args<'_>) -> Result<Step>;
 pub type StartScan = fn(&mut Context<'_>, Args<'_>) -> Result<Walk>;
 
 #[derive(Clone, Copy)]
@@ -158,6 +161,8 @@ pub struct Command {
     pub channels: Option<(Kind, usize)>,
     pub scope: Scope,
     pub handler: Handler,
+    /// For a command that is one [`Step`].
+    pub plan: Option<Plan>,
     /// It follows from the flags.
     pub needs: Needs,
     /// Takes the place of `needs`, where those depend on the request.
@@ -200,6 +205,14 @@ impl Command {
         Self::new(name, arity, run).with(Flags::WRITE)
     }
 
+    pub fn planned(name: &'static str, arity: i32, plan: Plan) -> Self {
+        let run: Run = |cx, args| {
+            let step = cx.command.plan.expect("the row is made here")(cx, args)?;
+            cx.wait_for(Wait::Steps(Steps::One(step)))
+        };
+        Self { plan: Some(plan), ..Self::new(name, arity, run) }
+    }
+
     pub fn scan(name: &'static str, arity: i32, start: StartScan, reply: ScanReply) -> Self {
         Self::handled_by(name, arity, Handler::Scan(start, reply)).with(Flags::READONLY).peeks()
     }
@@ -227,6 +240,7 @@ impl Command {
             channels: None,
             scope: Scope::Keys,
             handler,
+            plan: None,
             needs: Needs::of(Flags::empty()),
             needs_of: None,
             event: Event::new(Events::GENERIC, name),
@@ -252,7 +266,12 @@ impl Command {
 
     /// Though no write, it may add to the journal. This comes after the flags.
     pub fn may_replicate(self) -> Self {
-        let obstacles = self.needs.obstacles | Conditions::HOLDING_WRITES;
+        self.hindered_by(Conditions::HOLDING_WRITES)
+    }
+
+    /// It cannot run under these either. This comes after the flags.
+    pub fn hindered_by(self, conditions: Conditions) -> Self {
+        let obstacles = self.needs.obstacles | conditions;
         Self { needs: Needs { obstacles, ..self.needs }, ..self }
     }
 

@@ -13,11 +13,16 @@ use tokio::{
 };
 
 use super::{
-    Client, Engine, Replay, blocking::Waiter, confirm::Confirmations, error::Error,
-    failover::Failover, shutdown::ShutdownOptions, transfer::Transfer,
+    Client, Engine, Replay,
+    blocking::Waiter,
+    confirm::Confirmations,
+    error::Error,
+    failover::Failover,
+    shutdown::ShutdownOptions,
+    steps::{Outcomes, Steps},
+    transfer::Transfer,
 };
 use crate::{
-    journal::Receipt,
     persistence::{Completion, Reload},
     replication::SyncRequest,
     resp::Reply,
@@ -40,6 +45,7 @@ pub enum Wait {
     Failover(Failover),
     Shutdown(ShutdownOptions),
     Transfer(Box<Transfer>),
+    Steps(Steps),
     /// Its error is the text of one.
     Task(BoxFuture<'static, Result<(), String>>),
 }
@@ -59,6 +65,7 @@ pub enum Answer {
         replicas: usize,
         depositions: Option<u64>,
     },
+    Stepped(Outcomes),
     Failed(Error),
     /// The server has stopped.
     None,
@@ -101,6 +108,7 @@ impl Wait {
             Self::Transfer(transfer) => {
                 transfer.run(engine).await.map_or_else(Answer::Failed, |()| Answer::Ok)
             }
+            Self::Steps(steps) => Answer::Stepped(steps.take().await),
             Self::Task(task) => {
                 task.await.map_err(Error::other).map_or_else(Answer::Failed, |()| Answer::Ok)
             }
@@ -125,11 +133,7 @@ impl Answer {
             Self::Ok => reply.ok(),
             Self::Served(served) => {
                 let (stand_in, answer) = *served;
-                let (theirs, ours) = (stand_in.receipt, client.receipt);
-                client.receipt = Receipt {
-                    log: ours.log.max(theirs.log),
-                    stream: ours.stream.max(theirs.stream),
-                };
+                client.receipt = client.receipt.then(stand_in.receipt);
                 client.routing.unconfirmed = stand_in.routing.unconfirmed;
                 reply.append(answer);
             }
@@ -140,6 +144,17 @@ impl Answer {
                 match error {
                     Some(error) => client.fail(reply, error),
                     None => reply.null_array(),
+                }
+            }
+            Self::Stepped(Outcomes { is_array, statuses }) => {
+                if is_array {
+                    reply.array(statuses.len());
+                }
+                for status in statuses {
+                    match status {
+                        Ok(status) => reply.status(status),
+                        Err(error) => client.fail(reply, error),
+                    }
                 }
             }
             Self::Confirmed { is_logged, replicas, depositions } => {

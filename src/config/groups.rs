@@ -68,6 +68,7 @@ pub struct SnapshotConfig {
     pub rules: Vec<SaveRule>,
     pub file_name: String,
     pub failure_stops_writes: bool,
+    pub max_set_aside: usize,
 }
 
 /// A save is due once both have passed since the last.
@@ -84,6 +85,7 @@ impl Default for SnapshotConfig {
             rules: rules.map(|(seconds, changes)| SaveRule { seconds, changes }).into(),
             file_name: "dump.rdb".to_owned(),
             failure_stops_writes: true,
+            max_set_aside: 3,
         }
     }
 }
@@ -186,7 +188,7 @@ impl Default for ReplicationConfig {
     }
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct Address {
     pub host: String,
     pub port: u16,

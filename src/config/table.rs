@@ -184,6 +184,8 @@ const OWN: &[Setting] = &[
     Setting::new("dbfilename", "name of the snapshot", field!(Protected, snapshots.file_name, file_name)),
     Setting::new("stop-writes-on-bgsave-error", "refuse writes while saving fails",
         field!(Live, snapshots.failure_stops_writes, choice(YES_NO))),
+    Setting::new("set-aside-max-files", "copies to keep of data that a sync or a cluster replaces",
+        field!(Live, snapshots.max_set_aside, integer(0..=1000))),
     Setting::new("appendonly", "log every write", field!(Live, log.is_on, choice(YES_NO))),
     Setting::new("appendfsync", "when to sync the log: always, everysec or no",
         field!(Live, log.sync, choice(SyncPolicy::NAMES))),

@@ -69,7 +69,7 @@ impl Journal {
 
     /// All that waits, with the receipt and the point in the replication stream that it reaches.
     pub fn take_log(&self) -> (Vec<LogPart>, u64, Option<History>) {
-        let State { log, stream } = &mut *self.state.lock();
+        let State { log, stream, .. } = &mut *self.state.lock();
         log.seal();
         let history = stream.history().filter(|_| log.is_on);
         (mem::take(&mut log.parts), log.end, history)

@@ -34,6 +34,7 @@ pub struct Journal {
 struct State {
     log: LogBuffer,
     stream: Stream,
+    replacements: u64,
 }
 
 /// How far the log and the replication stream must get to hold a client's writes.
@@ -42,6 +43,15 @@ pub struct Receipt {
     /// It is 0 if they are not in the log.
     pub log: u64,
     pub stream: u64,
+    /// How often the data had been replaced before. The offsets mean nothing for any other data.
+    pub replacements: u64,
+}
+
+impl Receipt {
+    /// For the writes of both.
+    pub fn then(self, later: Self) -> Self {
+        Self { log: self.log.max(later.log), ..later }
+    }
 }
 
 impl Journal {
@@ -53,10 +63,23 @@ impl Journal {
     /// Takes the effects out of `effects`.
     pub fn commit(&self, effects: &mut Effects) -> Receipt {
         let mut state = self.state.lock();
-        let receipt = Receipt { log: state.log.add(effects), stream: state.stream.add(effects) };
+        let (log, stream) = (state.log.add(effects), state.stream.add(effects));
+        let receipt = Receipt { log, stream, replacements: state.replacements };
         self.wake_readers(state);
         effects.clear();
         receipt
+    }
+
+    /// The data is no longer what the writes so far have made, nor at any known point.
+    pub fn note_data_replaced(&self) {
+        self.state.lock().replacements += 1;
+        self.set_history(None);
+    }
+
+    /// Whether those writes may have gone with the data, so that nothing can confirm them.
+    pub fn is_void(&self, receipt: Receipt) -> bool {
+        (receipt.log, receipt.stream) != (0, 0)
+            && receipt.replacements != self.state.lock().replacements
     }
 
     pub fn record_deletion(&self, db: usize, name: &[u8]) {

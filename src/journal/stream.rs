@@ -4,7 +4,7 @@
 //! new id whenever its data could part from what the old one stood for. A replica has its primary's
 //! id, and passes the primary's bytes on unchanged.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, mem, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +16,7 @@ use crate::{config::Config, resp::write_request};
 
 /// One read takes about this much, so that the lock is not held for long.
 const READ_BYTES: usize = 64 * 1024;
+const MAX_ANCESTORS: usize = 16;
 
 /// A point in a stream.
 #[derive(Clone, Serialize, Deserialize)]
@@ -28,9 +29,20 @@ pub struct History {
 
 impl History {
     const ID_DIGITS: usize = 40;
+    /// The first digits of an id name its era: one primary's time in office.
+    const ERA_DIGITS: usize = 20;
 
     pub fn new_id() -> String {
         (0..Self::ID_DIGITS).map(|_| fastrand::digit(16)).collect()
+    }
+
+    pub fn era_of(id: &str) -> &str {
+        id.get(..Self::ERA_DIGITS).unwrap_or(id)
+    }
+
+    /// The data has gone past this point. It is of the same era, but no stream can go on from it.
+    pub fn pass(&mut self) {
+        self.id = format!("{}{}", Self::era_of(&self.id), &Self::new_id()[Self::ERA_DIGITS..]);
     }
 
     pub fn parse_id(text: &[u8]) -> Option<String> {
@@ -56,7 +68,10 @@ impl StreamReport {
 
 pub(super) struct Stream {
     id: String,
-    former: Option<(String, u64)>,
+    /// The id that it takes when it next leads. A cluster hears of it beforehand.
+    next_id: String,
+    /// The ids before this one, newest first, each with the offset at which it was left.
+    ancestors: VecDeque<(String, u64)>,
     /// There is none until a replica asks, and then writes cost nothing.
     backlog: Option<Backlog>,
     /// Where the last one ended. The next starts there, since clients hold offsets for WAIT.
@@ -73,7 +88,8 @@ impl Default for Stream {
     fn default() -> Self {
         Self {
             id: History::new_id(),
-            former: None,
+            next_id: History::new_id(),
+            ancestors: VecDeque::new(),
             backlog: None,
             former_end: 0,
             limits: BacklogLimits::default(),
@@ -107,8 +123,11 @@ impl Stream {
 
     /// Readers are dropped, so that they come back and learn the new id.
     fn rename(&mut self, id: String) {
-        let former = std::mem::replace(&mut self.id, id);
-        self.former = self.backlog.as_ref().map(|backlog| (former, backlog.end));
+        let former = mem::replace(&mut self.id, id);
+        if let Some(backlog) = &self.backlog {
+            self.ancestors.push_front((former, backlog.end));
+            self.ancestors.truncate(MAX_ANCESTORS);
+        }
         self.drop_readers();
     }
 
@@ -116,12 +135,17 @@ impl Stream {
         self.backlog.iter_mut().for_each(|backlog| backlog.readers.clear());
     }
 
+    /// An offset means something only beside its id.
+    fn has_passed(&self, id: &str, offset: u64) -> bool {
+        let present = self.backlog.as_ref().map(|backlog| (&self.id, backlog.end));
+        let earlier = self.ancestors.iter().map(|(id, end)| (id, *end));
+        present.into_iter().chain(earlier).any(|(own, end)| own == id && offset <= end)
+    }
+
     /// Returns the reader's number.
     fn add_reader(&mut self, id: &str, offset: u64) -> Option<u64> {
-        let is_ours =
-            id == self.id || self.former.as_ref().is_some_and(|it| id == it.0 && offset <= it.1);
-        let backlog =
-            self.backlog.as_mut().filter(|it| is_ours && (it.start..=it.end).contains(&offset))?;
+        let is_ours = self.has_passed(id, offset);
+        let backlog = self.backlog.as_mut().filter(|it| is_ours && offset >= it.start)?;
         self.readers_made += 1;
         backlog.readers.insert(self.readers_made, offset);
         Some(self.readers_made)
@@ -147,7 +171,22 @@ impl Journal {
     pub fn stream_report(&self) -> StreamReport {
         let stream = &self.state.lock().stream;
         let kept = stream.backlog.as_ref().map(|backlog| (backlog.start, backlog.end));
-        StreamReport { id: stream.id.clone(), former: stream.former.clone(), kept }
+        StreamReport { id: stream.id.clone(), former: stream.ancestors.front().cloned(), kept }
+    }
+
+    /// Whether the data here came about from the data at that point.
+    pub fn has_passed(&self, id: &str, offset: u64) -> bool {
+        self.state.lock().stream.has_passed(id, offset)
+    }
+
+    /// The id under which this server leads, or would if it began to.
+    pub fn leading_id(&self) -> String {
+        let stream = &self.state.lock().stream;
+        if stream.is_following { stream.next_id.clone() } else { stream.id.clone() }
+    }
+
+    pub fn is_leading(&self) -> bool {
+        !self.state.lock().stream.is_following
     }
 
     /// Says what point the data is at, or that it is at none that anyone knows.
@@ -159,14 +198,15 @@ impl Journal {
             stream.backlog = history.as_ref().map(|history| Backlog::starting_at(history.offset));
             stream.selected = history.as_ref().map(|history| history.db);
             stream.id = history.map_or_else(History::new_id, |history| history.id);
-            stream.former = None;
+            stream.ancestors.clear();
         });
     }
 
     /// From now on the stream is made of effects. Every shard is locked.
     pub fn lead(&self) {
         self.reconfigure(|state| {
-            state.stream.rename(History::new_id());
+            let id = mem::replace(&mut state.stream.next_id, History::new_id());
+            state.stream.rename(id);
             (state.stream.is_following, state.stream.selected) = (false, None);
         });
     }
@@ -219,17 +259,22 @@ impl Journal {
         Some(StreamReader { journal: self.clone(), number })
     }
 
-    /// A reader of all that is written from now on, unless this is a replica that has not synced.
-    /// Every shard is locked.
-    pub fn begin_reading(self: &Arc<Self>) -> Option<(History, StreamReader)> {
-        let history = self.reconfigure(|state| {
+    /// Gives the data a point from now on, unless this is a replica that has not synced. Every
+    /// shard is locked.
+    pub fn begin_history(&self) -> Option<History> {
+        self.reconfigure(|state| {
             let stream = &mut state.stream;
             if !stream.is_following {
                 stream.backlog.get_or_insert_with(|| Backlog::starting_at(stream.former_end));
                 stream.selected = None;
             }
             stream.history()
-        })?;
+        })
+    }
+
+    /// A reader of all that is written from now on. See [`Self::begin_history`].
+    pub fn begin_reading(self: &Arc<Self>) -> Option<(History, StreamReader)> {
+        let history = self.begin_history()?;
         self.resume_reading(&history.id, history.offset).map(|reader| (history, reader))
     }
 }

@@ -26,6 +26,9 @@ bitflags::bitflags! {
         const BUSY = 1 << 10;
         /// DEBUG is reading the data back from the files, and every command waits.
         const RELOADING = 1 << 11;
+        /// A cluster's node has had no lease since it started, so others may have newer data.
+        const UNPROVEN = 1 << 12;
+        const CLUSTER_FILE_FAILED = 1 << 13;
     }
 }
 
@@ -39,7 +42,8 @@ impl Conditions {
         Self::HOLDING_ALL.union(Self::STOPPING).union(Self::PAUSED).union(Self::WRITES_PAUSED);
     /// Under these, nothing but a primary or a file changes the keys: none is evicted or deleted on
     /// expiry. They are raised with every shard locked, so no write that began earlier is running.
-    pub const PASSIVE: Self = Self::HOLDING_WRITES.union(Self::LOADING).union(Self::REPLICA);
+    pub const PASSIVE: Self =
+        Self::HOLDING_WRITES.union(Self::LOADING).union(Self::REPLICA).union(Self::UNPROVEN);
 }
 
 #[derive(Default)]

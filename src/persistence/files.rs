@@ -56,6 +56,11 @@ pub fn log_folder(config: &Config) -> PathBuf {
     config.dir.join(&config.log.folder_name)
 }
 
+/// Only a cluster's node has one. It is named after the one file whose name cannot change.
+pub fn data_ledger(config: &Config) -> PathBuf {
+    config.dir.join(&config.cluster.file_name).with_added_extension("data-ledger")
+}
+
 /// Takes the lock that goes with `path`, unless `lock` has it. `setting` is what names the file.
 pub fn claim(lock: &mut Option<FileLock>, path: &Path, setting: &str) -> io::Result<()> {
     if lock.as_ref().is_some_and(|lock| lock.1 == path) {
@@ -110,7 +115,7 @@ pub fn create_afresh(path: &Path) -> io::Result<File> {
     File::options().append(true).create_new(true).open(path)
 }
 
-fn sync_folder_of(path: &Path) -> io::Result<()> {
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     File::open(path.parent().unwrap_or(path))?.sync_all()
 }
 

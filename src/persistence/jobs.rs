@@ -8,8 +8,8 @@ use std::{
 };
 
 use super::{
-    Activity, Attempts, Done, Export, FinalSave, Following, Persistence, Purpose, Snapshot, State,
-    files,
+    Activity, Attempts, Done, Export, FinalSave, Following, Growth, Persistence, Purpose, Snapshot,
+    State, files,
 };
 use crate::{config::Config, keyspace::Conditions};
 
@@ -82,7 +82,7 @@ impl Persistence {
                 return None;
             }
             if state.report.running.is_none()
-                && !state.is_yielding
+                && state.awaiting_turn == 0
                 && let Some((activity, job)) = self.choose_job(&mut state, &config, save_is_due)
             {
                 state.report.running = Some(activity);
@@ -169,7 +169,8 @@ impl Persistence {
             if !config.log.is_on && files::log_folder(&config).is_dir() {
                 files::replace(&files::unlogged_mark(&config), |_| Ok(()))?;
             }
-            files::replace(&path, |file| snapshot.write(&self.keyspace, file, &self.is_interrupted))
+            let write = |file: &_| snapshot.write(&self.keyspace, file, &self.is_interrupted);
+            self.ledger.replace(&path, Growth::Finished, write)
         });
         let changes = snapshot.changes;
         snapshot.finish(&self.keyspace);

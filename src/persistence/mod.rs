@@ -2,8 +2,10 @@
 //!
 //! Commands only leave requests here. One thread runs them as jobs, one at a time.
 
+mod aside;
 pub mod files;
 mod jobs;
+mod ledger;
 mod load;
 mod log;
 mod reload;
@@ -26,9 +28,11 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
 use files::Files;
+pub use ledger::{Growth, Ledger};
 pub use load::{LoadError, Progress};
 pub use log::Log;
 pub use reload::Reload;
+pub use replace::Former;
 use snapshot::{Purpose, Snapshot};
 
 use crate::{
@@ -68,6 +72,7 @@ pub struct Persistence {
     state_changed: Condvar,
     /// Whoever has set `running` has these.
     files: Mutex<Files>,
+    ledger: Arc<Ledger>,
     /// Tells the running job to give up.
     is_interrupted: AtomicBool,
 }
@@ -96,8 +101,12 @@ struct State {
     finish: Option<(FinalSave, Done)>,
     /// The files on disk hold the data, and are being added to.
     log_is_open: bool,
-    /// A load waits for its turn.
-    is_yielding: bool,
+    /// How many loads and the like wait for their turn.
+    awaiting_turn: usize,
+    /// The data came from files that the ledger does not vouch for, and they are not adopted yet.
+    is_restored: bool,
+    /// The keyspace's count of changes when this data was last set aside.
+    changes_set_aside: Option<u64>,
     is_closed: bool,
 }
 
@@ -171,8 +180,10 @@ impl Persistence {
             last_save_instant: Some(Instant::now()),
             ..Report::default()
         };
+        let ledger = Arc::<Ledger>::default();
         Self {
-            log: Log::new(keyspace.clone(), settings.clone()),
+            log: Log::new(keyspace.clone(), settings.clone(), ledger.clone()),
+            ledger,
             progress: Progress::default(),
             keyspace,
             settings,
@@ -239,6 +250,13 @@ impl Persistence {
 
     pub fn schedule_save(&self) {
         self.update(|state| state.report.save_is_scheduled = true);
+    }
+
+    /// For a change that no `save` rule would count as much as it should.
+    pub fn schedule_save_if_wanted(&self) {
+        if !self.settings.current().snapshots.rules.is_empty() {
+            self.schedule_save();
+        }
     }
 
     /// Saves as soon as no other job is running.

@@ -30,7 +30,7 @@ impl Persistence {
         let result = self.read_back(source, executor);
         if source == Reload::OldSnapshot && result.is_ok() {
             // The replicas and the log still have the data that was here before.
-            self.keyspace.journal().set_history(None);
+            self.keyspace.journal().note_data_replaced();
             let _ = self.close_log();
         }
         self.keyspace.conditions.set(Conditions::RELOADING, false);

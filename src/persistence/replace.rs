@@ -3,7 +3,12 @@
 use std::{
     fs::File,
     io::{self, Seek},
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        atomic::{AtomicBool, Ordering},
+        mpsc::{self, RecvTimeoutError},
+    },
+    thread,
+    time::Duration,
 };
 
 use super::{
@@ -13,6 +18,15 @@ use super::{
 use crate::{journal::History, keyspace::Conditions};
 
 const LABEL: &str = "the primary's snapshot";
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What is known of the data that a snapshot replaces.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Former {
+    /// The snapshot came about from it.
+    Superseded,
+    MaybeUnique,
+}
 
 impl Persistence {
     /// `file` is the stream `id` at `offset`. The present data stays if `file` cannot be loaded, or
@@ -21,6 +35,7 @@ impl Persistence {
         &self,
         mut file: &File,
         (id, offset): (String, u64),
+        former: Former,
         is_cut: &AtomicBool,
         heartbeat: &dyn Fn(),
     ) -> Result<(), LoadError> {
@@ -37,15 +52,17 @@ impl Persistence {
         }
 
         self.take_turn();
-        let result = self.begin_loading(is_cut).map_err(LoadError::from).and_then(|()| {
+        let kept = if former == Former::MaybeUnique { self.keep_former(heartbeat) } else { Ok(()) };
+        let begun = kept.and_then(|()| self.begin_loading(is_cut));
+        let result = begun.map_err(LoadError::from).and_then(|()| {
             let _ = self.close_log();
             // Otherwise the old data and the new may both be in memory.
             self.keyspace.wait_for_garbage(heartbeat);
             let loaded =
                 read(Mode::TakeSeed).map(|header| header.history.map_or(0, |history| history.db));
             self.end_loading(loaded.as_ref().ok().map(|&db| History { id, offset, db }));
-            if loaded.is_ok() && !config.snapshots.rules.is_empty() {
-                self.schedule_save();
+            if loaded.is_ok() {
+                self.schedule_save_if_wanted();
             }
             loaded.map(drop)
         });
@@ -53,10 +70,25 @@ impl Persistence {
         result
     }
 
+    fn keep_former(&self, heartbeat: &dyn Fn()) -> io::Result<()> {
+        let why = "A full sync replaces data that the primary is not known to have";
+        thread::scope(|scope| {
+            let (done, outcome) = mpsc::channel();
+            let writer = thread::Builder::new().name("set-aside".to_owned());
+            writer.spawn_scoped(scope, move || done.send(self.write_aside(why)))?;
+            loop {
+                match outcome.recv_timeout(HEARTBEAT_INTERVAL) {
+                    Err(RecvTimeoutError::Timeout) => heartbeat(),
+                    outcome => return outcome.map_err(io::Error::other)?,
+                }
+            }
+        })
+    }
+
     /// Interrupts the running job, and keeps others from starting.
     pub(super) fn take_turn(&self) {
         let mut state = self.state.lock();
-        state.is_yielding = true;
+        state.awaiting_turn += 1;
         while state.report.running.is_some() {
             // A shutdown's last save is left to finish.
             if state.report.running != Some(Activity::Other) {
@@ -64,7 +96,8 @@ impl Persistence {
             }
             self.state_changed.wait(&mut state);
         }
-        (state.is_yielding, state.report.running) = (false, Some(Activity::Other));
+        state.awaiting_turn -= 1;
+        state.report.running = Some(Activity::Other);
     }
 
     fn begin_loading(&self, is_cut: &AtomicBool) -> io::Result<()> {
@@ -73,7 +106,8 @@ impl Persistence {
             return Err(io::Error::other("the link was cut"));
         }
         self.keyspace.conditions.set(Conditions::LOADING, true);
-        self.keyspace.journal().set_history(None);
+        self.keyspace.journal().note_data_replaced();
+        self.state.lock().changes_set_aside = None;
         access.start_over(access.seed());
         self.keyspace.functions.flush();
         Ok(())

@@ -1,9 +1,9 @@
 //! Start-up: finding the data, loading it, and getting the files ready for more.
 
-use std::{fs::File, io, time::Instant};
+use std::{fs::File, io, path::PathBuf, slice, time::Instant};
 
 use super::{
-    Executor, LoadError, Persistence,
+    Executor, Growth, Ledger, LoadError, Persistence,
     files::{self, about, if_present},
     load::{Header, Loader, Mode},
     log::Manifest,
@@ -11,9 +11,8 @@ use super::{
 use crate::{config::Config, keyspace::Conditions};
 
 impl Persistence {
-    /// No data file changes unless all of the data has loaded. Returns the offset in the replication
-    /// stream that the data had, if the files tell.
-    pub fn open(&self, executor: &mut dyn Executor) -> Result<Option<u64>, LoadError> {
+    /// No data file changes unless all of the data has loaded.
+    pub fn open(&self, executor: &mut dyn Executor) -> Result<(), LoadError> {
         let (started, config) = (Instant::now(), self.settings.current());
         let saves = !config.snapshots.rules.is_empty();
         if saves {
@@ -38,10 +37,13 @@ impl Persistence {
         // A replica that has left its primary's seed gets it back by a full sync.
         let keeps_seed = config.cluster.is_on || header.seed.is_none_or(|saved| saved == seed);
         let history = header.history.filter(|_| keeps_seed);
-        let offset = history.as_ref().map(|history| history.offset);
         self.keyspace.journal().set_history(history);
         manifest.map(|manifest| self.reopen_log(manifest)).transpose()?;
-        if config.replication.primary.is_none() {
+        if config.cluster.is_on && !self.is_restored() {
+            self.adopt_files()?;
+        }
+        // A cluster's node leaves its data as it is, until that has been compared with the replicas'.
+        if config.replication.primary.is_none() && !config.cluster.is_on {
             self.keyspace.journal().lead();
             for shard in self.keyspace.layout().all_shards().iter() {
                 while self.keyspace.step(shard, |access| access.delete_some_expired(shard)) {}
@@ -55,7 +57,45 @@ impl Persistence {
         self.update(|state| state.report.changes_saved = changes);
         let keys = self.keyspace.lock_all_blocking().key_count();
         tracing::info!(keys, took = ?started.elapsed(), "Loaded the data");
-        Ok(offset)
+        Ok(())
+    }
+
+    /// Whether an operator put the files there that this cluster node loaded.
+    pub fn is_restored(&self) -> bool {
+        self.state.lock().is_restored
+    }
+
+    /// The data files count as this node's own from now on.
+    fn adopt_files(&self) -> io::Result<()> {
+        let config = self.settings.current();
+        let mut all = vec![(files::snapshot_path(&config), Growth::Finished)];
+        if config.log.is_on {
+            all.push((config.dir.join(&config.log.file_name), Growth::Finished));
+            all.extend(Manifest::read(&config)?.files());
+        }
+        self.ledger.adopt(files::data_ledger(&config), all)?;
+        self.state.lock().is_restored = false;
+        Ok(())
+    }
+
+    /// The same, once no job is making new files.
+    pub fn adopt_restored_files(&self) -> io::Result<()> {
+        self.take_turn();
+        let result = self.adopt_files();
+        self.end_activity();
+        result
+    }
+
+    /// These are about to be loaded.
+    fn judge(&self, config: &Config, paths: &[PathBuf]) -> io::Result<()> {
+        if config.cluster.is_on && !Ledger::vouches(&files::data_ledger(config), paths)? {
+            tracing::warn!(
+                "the data files are not as this node left them, so they count as a restored \
+                 backup. If this node is still a primary, its replicas will take its data"
+            );
+            self.state.lock().is_restored = true;
+        }
+        Ok(())
     }
 
     /// Follows [`Self::open`]. Clients are served, and jobs run.
@@ -78,17 +118,21 @@ impl Persistence {
             let paths = manifest.paths();
             if !paths.is_empty() {
                 check_log_is_newest(config)?;
+                self.judge(config, &paths)?;
                 let header = loader.log(&paths, executor, mode)?;
                 return Ok((header, Some(manifest)));
             }
             if single.try_exists().map_err(about(&single))? {
-                return Ok((loader.log(&[single], executor, mode)?, None));
+                let paths = [single];
+                self.judge(config, &paths)?;
+                return Ok((loader.log(&paths, executor, mode)?, None));
             }
         }
         let path = files::snapshot_path(config);
         let Some(file) = if_present(File::open(&path)).map_err(about(&path))? else {
             return Ok(Default::default());
         };
+        self.judge(config, slice::from_ref(&path))?;
         loader.expect_bytes(file.metadata()?.len());
         Ok((loader.snapshot(&file, path.display(), mode)?, None))
     }

@@ -19,8 +19,8 @@ use super::{
 use crate::{
     config::Address,
     journal::History,
-    keyspace::ShardSet,
-    persistence::{Executor, Origin},
+    keyspace::{Conditions, ShardSet},
+    persistence::{Executor, Former, Origin},
     resp::{Limits, Parser},
 };
 
@@ -44,6 +44,8 @@ pub struct LinkStatus {
     pub last_heard: Option<Instant>,
     /// Why the last attempt ended, until one succeeds.
     pub error: Option<String>,
+    /// The offset that the primary had when this link came up, if it has said.
+    pub goal: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,7 +57,8 @@ pub enum LinkState {
 
 impl Link {
     pub(super) fn new(primary: Address) -> Self {
-        let status = LinkStatus { state: LinkState::Connecting, last_heard: None, error: None };
+        let status =
+            LinkStatus { state: LinkState::Connecting, last_heard: None, error: None, goal: 0 };
         Self { primary, is_cut: AtomicBool::new(false), status: Mutex::new(status) }
     }
 
@@ -81,13 +84,17 @@ enum Failure {
 impl Replication {
     /// Follows whichever primary the settings name, for as long as the server runs.
     pub async fn follow(&self, executor: &mut dyn Executor) {
+        // What a node's cluster file says of its role may be out of date.
+        self.keyspace.conditions.wait_until(|it| !it.contains(Conditions::UNPROVEN)).await;
         let mut links = self.link.subscribe();
         loop {
             let link = links.borrow_and_update().clone();
             let follow = async {
                 match &link {
                     Some(link) => {
-                        Follower { replication: self, link, executor }.keep_following().await
+                        Follower { replication: self, link, executor, lost_in: None }
+                            .keep_following()
+                            .await
                     }
                     None => std::future::pending().await,
                 }
@@ -126,6 +133,16 @@ struct Follower<'a> {
     replication: &'a Replication,
     link: &'a Link,
     executor: &'a mut dyn Executor,
+    /// The data came from this stream, though its place there is lost.
+    lost_in: Option<String>,
+}
+
+/// The primary's offset, if its data came about from that at `point`. Redis does not know the question.
+async fn offset_if_passed(wire: &mut Wire, point: &History) -> io::Result<Option<u64>> {
+    let offset = point.offset.to_string();
+    let question =
+        [b"REPLCONF", &b"keysweep-passed"[..], point.id.as_bytes(), b"at", offset.as_bytes()];
+    Ok(wire.call(&question).await?.strip_prefix(':').and_then(|offset| offset.parse().ok()))
 }
 
 impl Follower<'_> {
@@ -162,7 +179,7 @@ impl Follower<'_> {
         let tls = self.replication.settings.current().tls.calling_primary();
         let mut wire = Wire::connect(&self.link.primary, tls, self.replication.timeout()).await?;
         self.introduce(&mut wire).await?;
-        self.sync(&mut wire).await?;
+        let goal = self.sync(&mut wire).await?;
         let db = self.replication.keyspace.journal().history().map_or(0, |history| history.db);
         self.executor.restart(db).map_err(|problem| self.lose_place(&problem))?;
         self.update(|status| {
@@ -170,6 +187,7 @@ impl Follower<'_> {
                 state: LinkState::Connected,
                 last_heard: Some(Instant::now()),
                 error: None,
+                goal,
             };
         });
         self.apply_stream(&mut wire).await
@@ -194,9 +212,14 @@ impl Follower<'_> {
         wire.call(&[b"REPLCONF", b"capa", b"eof", b"capa", b"psync2"]).await.map(drop)
     }
 
-    async fn sync(&mut self, wire: &mut Wire) -> Result<(), Failure> {
+    /// Returns [`LinkStatus::goal`].
+    async fn sync(&mut self, wire: &mut Wire) -> Result<u64, Failure> {
         let (journal, primary) = (self.replication.keyspace.journal(), &self.link.primary);
         let history = journal.history();
+        let goal = match &history {
+            Some(history) => offset_if_passed(wire, history).await?,
+            None => None,
+        };
         let (id, next) = history.as_ref().map_or(("?", -1), |it| (&it.id, it.offset as i64 + 1));
         let reply = wire.call(&[b"PSYNC", id.as_bytes(), next.to_string().as_bytes()]).await?;
         let mut words = reply.split(' ');
@@ -208,20 +231,26 @@ impl Follower<'_> {
                 tracing::info!("Following {primary} again, with a partial sync");
             }
             (Some("+FULLRESYNC"), Some(id), Some(offset @ 0..)) => {
+                let is_superseded = match history {
+                    Some(own) => goal.is_some() || (own.id == id && own.offset <= offset as u64),
+                    None => self.lost_in.as_ref() == Some(&id),
+                };
+                let former = if is_superseded { Former::Superseded } else { Former::MaybeUnique };
                 self.update(|status| status.state = LinkState::Syncing);
                 let file = tempfile::tempfile_in(&self.replication.settings.current().dir)?;
                 wire.receive_snapshot(&file).await?;
                 let (persistence, place) = (&self.replication.persistence, (id, offset as u64));
                 let wire = std::cell::RefCell::new(wire);
-                let loaded = persistence.replace_data(&file, place, &self.link.is_cut, &|| {
-                    wire.borrow_mut().keep_alive()
-                });
+                let loaded =
+                    persistence.replace_data(&file, place, former, &self.link.is_cut, &|| {
+                        wire.borrow_mut().keep_alive()
+                    });
                 loaded.map_err(|error| Failure::BadData(error.to_string()))?;
                 tracing::info!("Following {primary}, after a full sync");
             }
             _ => return Err(unexpected("PSYNC", &reply).into()),
         }
-        Ok(())
+        Ok(goal.unwrap_or(0))
     }
 
     async fn apply_stream(&mut self, wire: &mut Wire) -> Result<std::convert::Infallible, Failure> {
@@ -280,7 +309,8 @@ impl Follower<'_> {
     }
 
     /// Going on past a write that failed would leave the data wrong, and nobody the wiser.
-    fn lose_place(&self, problem: &str) -> Failure {
+    fn lose_place(&mut self, problem: &str) -> Failure {
+        self.lost_in = self.replication.keyspace.journal().history().map(|history| history.id);
         self.unless_cut(|| self.replication.keyspace.journal().set_history(None));
         Failure::BadData(format!(
             "a write from the primary failed, so a full sync is needed: {problem}"

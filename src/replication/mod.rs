@@ -80,7 +80,9 @@ impl Replication {
                     tracing::info!("Now a replica of {primary}");
                 }
                 None => {
-                    journal.lead();
+                    if !self.keyspace.conditions.get().contains(Conditions::UNPROVEN) {
+                        journal.lead();
+                    }
                     tracing::info!("Now a primary");
                 }
             }

@@ -156,7 +156,7 @@ pub async fn run_for_cluster(
     loops: Arc<Loops>,
     lobby: Lobby,
 ) {
-    // Until its data has loaded and its Raft has started, the node is as good as down.
+    // Until its data has loaded, the node is as good as down.
     while !cluster.has_started() {
         tokio::time::sleep(Duration::from_millis(1)).await;
     }

@@ -157,6 +157,7 @@ fn record_persistence(engine: &Engine, changes: u64) {
     let gauges = [
         ("keysweep_loading", "1 while data is being loaded.", is_loading.into()),
         ("keysweep_last_save_timestamp_seconds", "When the last save ended, or the server started.", report.last_save.0 as usize / 1000),
+        ("keysweep_set_aside_files", "Copies in the folder of data that was replaced.", engine.persistence.count_set_aside()),
         ("keysweep_unsaved_changes", "Changes to keys since the last save.", changes.saturating_sub(report.changes_saved) as usize),
         ("keysweep_aof_size_bytes", "Size of the log's files.", log.bytes as usize),
         ("keysweep_aof_failing", "1 while the log cannot be written or synced.", log.error.is_some().into()),
@@ -204,7 +205,11 @@ fn record_cluster(engine: &Engine, cluster: &Cluster) {
         ("keysweep_cluster_failed_nodes", "Nodes that have been silent for their timeout.", topology.nodes.values().filter(|it| it.is_failed).count()),
         ("keysweep_cluster_owned_slots", "Slots that this node is the primary of.", view.me.slots.len()),
         ("keysweep_cluster_migrating_slots", "Slots of the cluster in mid-migration.", topology.migrations.len()),
-        ("keysweep_raft_leader", "1 on the Raft leader.", (raft.leader == Some(cluster.id)).into()),
+        ("keysweep_raft_leader", "1 on the Raft leader.", (raft.leader == Some(view.my_id)).into()),
+        ("keysweep_cluster_file_failed", "1 while the cluster file cannot be written.", cluster.file_error().is_some().into()),
+        ("keysweep_cluster_generation", "How often the cluster has gone on without its majority.", topology.generation().number as usize),
+        ("keysweep_raft_voters", "Nodes that vote.", raft.voters.len()),
+        ("keysweep_raft_voters_on_one_host", "The most voters that announce one address.", raft.most_voters_on_one_host(&view)),
         ("keysweep_raft_term", "The Raft term that this node knows.", raft.term as usize),
     ];
     gauges.into_iter().for_each(|(name, help, value)| set_gauge(name, help, &[], value));

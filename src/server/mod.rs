@@ -208,13 +208,12 @@ impl Server {
     fn load(&self) -> Result<(), StartError> {
         let (engine, mut replay) = (self.engine.clone(), Replay::new(self.engine.clone()));
         let opened = engine.persistence.open(&mut replay);
-        let offset =
-            opened.map_err(io::Error::other).map_err(StartError::about("cannot open the data"))?;
+        opened.map_err(io::Error::other).map_err(StartError::about("cannot open the data"))?;
         if let Some((cluster, worker)) = engine.cluster.clone().zip(self.cluster.as_ref()) {
             let starting = cluster.clone();
-            let started = worker.run(async move { starting.start_raft().await });
+            let started = worker.run(async move { starting.start().await });
             started.transpose().map_err(StartError::about("cannot start Raft"))?;
-            worker.handle().spawn(async move { cluster.run(offset).await });
+            worker.handle().spawn(async move { cluster.run().await });
         }
         engine.persistence.go_live();
         self.link.handle().spawn(async move { engine.replication.follow(&mut replay).await });

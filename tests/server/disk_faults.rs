@@ -9,15 +9,6 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-/// A limit on the size of files stands in for a full disk.
-fn limit_files(server: &Process, bytes: &str) {
-    run(
-        Command::new("prlimit")
-            .args([format!("--pid={}", server.id()), format!("--fsize={bytes}:")]),
-        b"",
-    );
-}
-
 /// Tampers with a server's calls to sync, until it is dropped.
 struct Tracer(Child);
 

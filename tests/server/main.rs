@@ -38,6 +38,7 @@ mod scan_under_writes;
 mod scandel;
 mod scripting;
 mod sentinel;
+mod set_aside;
 mod snapshots;
 mod sort;
 mod streams;

@@ -23,7 +23,7 @@ pub use certificates::Certificates;
 pub use client::{Client, encode};
 pub use data::{WRITES, assert_same_data, contents, describe_stream, random_word, write_at_random};
 pub use embedded::{Embedded, metric, metrics_page};
-pub use process::{Process, free_port, path_from, run};
+pub use process::{Process, free_port, limit_files, path_from, run};
 pub use proxy::Proxy;
 pub use router::Router;
 pub use tool::{Ended, Tool};

@@ -42,6 +42,15 @@ pub fn run(command: &mut Command, input: &[u8]) -> String {
     text
 }
 
+/// A limit on the size of files stands in for a full disk.
+pub fn limit_files(server: &Process, bytes: &str) {
+    run(
+        Command::new("prlimit")
+            .args([format!("--pid={}", server.id()), format!("--fsize={bytes}:")]),
+        b"",
+    );
+}
+
 /// The path that `.ci/run` has put in a variable.
 pub fn path_from(variable: &str) -> String {
     std::env::var(variable).unwrap_or_else(|_| panic!("{variable} is not set"))
@@ -105,7 +114,7 @@ impl Process {
     }
 
     #[track_caller]
-    fn once_it_answers(self) -> Self {
+    pub fn once_it_answers(self) -> Self {
         let mut process = self;
         wait_until("the server answers", || {
             assert!(process.child.try_wait().unwrap().is_none(), "it exited:\n{}", process.log());
@@ -149,6 +158,15 @@ impl Process {
     /// `name` is as in `TERM`.
     pub fn signal(&self, name: &str) {
         run(Command::new("sh").args(["-c", &format!("kill -s {name} {}", self.id())]), b"");
+        // Its other threads run on until one of them has taken the signal.
+        let is_stopped = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("status"))
+                .map_or(true, |it| it.contains("(stopped)"))
+        };
+        wait_until("every thread has stopped", || {
+            let threads = || fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
+            name != "STOP" || threads().flatten().all(is_stopped)
+        });
     }
 
     /// Sends SIGKILL, and waits for the end.

@@ -1,101 +1,64 @@
-//! The cluster file: who this node is, and its part of the Raft group.
+//! The cluster file.
 //!
 //! It is a line `keysweep-cluster 1`, and then a line `<CRC-32C in hex> <JSON>` for each record.
 //! Records are appended, and a snapshot rewrites the file.
 
 use std::{
-    collections::BTreeMap,
     fs::{self, File},
     io::{self, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
+    slice,
 };
 
-use openraft::alias::{EntryOf, LogIdOf, SnapshotMetaOf, VoteOf};
-use serde::{Deserialize, Serialize};
-
-use super::Types;
-use crate::{
-    cluster::{NodeId, Topology},
-    persistence::files::{self, FileLock, about, if_present},
+use super::contents::{Contents, Record};
+use crate::persistence::{
+    Growth, Ledger,
+    files::{self, FileLock, about, if_present},
 };
 
 const FIRST_LINE: &str = "keysweep-cluster 1\n";
 
-/// How a node came to be in its cluster.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Membership {
-    pub id: NodeId,
-    /// What the group's log starts from.
-    pub genesis: Topology,
-    /// How things stood when it joined. It serves until the log has come that far.
-    pub at_joining: Topology,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub enum Record {
-    Member(Box<Membership>),
-    Vote(VoteOf<Types>),
-    Entry(EntryOf<Types>),
-    TruncateFrom(u64),
-    Purge(LogIdOf<Types>),
-    Commit(Option<LogIdOf<Types>>),
-    Snapshot(SnapshotMetaOf<Types>, Box<Topology>),
-}
-
-/// What the records add up to.
-#[derive(Clone, Default)]
-pub struct Contents {
-    pub membership: Membership,
-    pub vote: Option<VoteOf<Types>>,
-    pub entries: BTreeMap<u64, EntryOf<Types>>,
-    pub purged: Option<LogIdOf<Types>>,
-    pub committed: Option<LogIdOf<Types>>,
-    pub snapshot: Option<(SnapshotMetaOf<Types>, Topology)>,
-}
-
-impl Contents {
-    pub fn apply(&mut self, record: Record) {
-        match record {
-            Record::Member(membership) => self.membership = *membership,
-            Record::Vote(vote) => self.vote = Some(vote),
-            Record::Entry(entry) => _ = self.entries.insert(entry.log_id.index, entry),
-            Record::TruncateFrom(index) => _ = self.entries.split_off(&index),
-            Record::Purge(last) => {
-                self.entries = self.entries.split_off(&(last.index + 1));
-                self.purged = Some(last);
-            }
-            Record::Commit(committed) => self.committed = committed,
-            Record::Snapshot(meta, topology) => self.snapshot = Some((meta, *topology)),
-        }
-    }
-
-    fn into_records(self) -> Vec<Record> {
-        let head = [
-            Some(Record::Member(self.membership.into())),
-            self.vote.map(Record::Vote),
-            self.snapshot.map(|(meta, topology)| Record::Snapshot(meta, topology.into())),
-            self.purged.map(Record::Purge),
-            Some(Record::Commit(self.committed)),
-        ];
-        head.into_iter().flatten().chain(self.entries.into_values().map(Record::Entry)).collect()
-    }
-}
-
 pub struct ClusterFile {
     path: PathBuf,
     _lock: Option<FileLock>,
-    /// `None` until the file has been written afresh.
+    ledger: Ledger,
+    /// `None` after a failed write, until the file has been written afresh.
     file: Option<File>,
 }
 
 impl ClusterFile {
-    /// Returns its contents too, if it exists. A torn last line was never acted on, and is dropped.
-    pub fn open(path: PathBuf) -> io::Result<(Self, Option<Contents>)> {
-        let mut lock = None;
+    /// `first` is for a node that has no file yet. A torn last line was never acted on, and is
+    /// dropped. A node that has kept no ledgers so far gets blank ones.
+    pub fn open(
+        path: PathBuf,
+        data_ledger: &Path,
+        first: impl FnOnce() -> Contents,
+    ) -> io::Result<(Self, Contents)> {
+        let (mut lock, own_ledger) = (None, path.with_added_extension("ledger"));
         files::claim(&mut lock, &path, "cluster-config-file")?;
-        let contents =
+        let found =
             if_present(fs::read(&path).and_then(|bytes| parse(&bytes))).map_err(about(&path))?;
-        Ok((Self { path, _lock: lock, file: None }, contents))
+        if !found.as_ref().is_some_and(|contents| contents.membership.has_ledgers) {
+            [&own_ledger, data_ledger].into_iter().try_for_each(Ledger::leave_blank)?;
+        }
+        let mut contents = found.unwrap_or_else(first);
+        contents.membership.has_ledgers = true;
+        if !Ledger::vouches(&own_ledger, slice::from_ref(&path))? {
+            tracing::warn!(
+                "{} is not as this node left it, so it is checked against the other nodes",
+                path.display()
+            );
+            contents.membership.is_unsure = true;
+        }
+        let mut file = Self { path, _lock: lock, ledger: Ledger::default(), file: None };
+        // The doubt is on disk before the ledger vouches for the file, and the file stays vouched
+        // for while it is replaced.
+        if !contents.membership.is_unsure {
+            Ledger::leave_blank(&own_ledger)?;
+        }
+        file.rewrite(contents.clone())?;
+        file.ledger.adopt(own_ledger, vec![(file.path.clone(), Growth::Appended)])?;
+        Ok((file, contents))
     }
 
     pub fn rewrite(&mut self, contents: Contents) -> io::Result<()> {
@@ -103,7 +66,7 @@ impl ClusterFile {
         self.file = None;
         let write =
             |mut file: &File| file.write_all(text.as_bytes()).and_then(|()| file.try_clone());
-        self.file = Some(files::replace(&self.path, write)?);
+        self.file = Some(self.ledger.replace(&self.path, Growth::Appended, write)?);
         Ok(())
     }
 
@@ -114,6 +77,7 @@ impl ClusterFile {
         file.write_all(lines(records)?.as_bytes()).map_err(about(&self.path))?;
         if !matches!(records, [Record::Commit(_)]) {
             file.sync_data().map_err(about(&self.path))?;
+            file.metadata().iter().for_each(|synced| self.ledger.note_synced(synced));
         }
         self.file = Some(file);
         Ok(())

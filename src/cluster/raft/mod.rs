@@ -1,12 +1,15 @@
 //! What openraft needs from us: its types, its storage and its network.
 
+mod contents;
 mod file;
+mod followers;
 mod network;
 mod storage;
 
 use openraft::EmptyNode;
 
-pub use file::{ClusterFile, Membership};
+pub use contents::{Contents, Membership};
+pub use followers::Followers;
 pub use network::Network;
 pub use storage::{Machine, Store};
 

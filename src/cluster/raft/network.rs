@@ -13,13 +13,23 @@ use openraft::{
 };
 use serde::de::DeserializeOwned;
 
-use super::Types;
+use super::{Followers, Types};
 use crate::cluster::{NodeId, Topology, bus::Bus, message::Request};
 
-pub struct Network(pub Arc<Bus>);
+pub struct Network {
+    bus: Arc<Bus>,
+    followers: Arc<Followers>,
+}
+
+impl Network {
+    pub fn new(bus: Arc<Bus>, followers: Arc<Followers>) -> Self {
+        Self { bus, followers }
+    }
+}
 
 pub struct Peer {
     bus: Arc<Bus>,
+    followers: Arc<Followers>,
     id: NodeId,
 }
 
@@ -27,7 +37,7 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, id: NodeId, _: &EmptyNode) -> Peer {
-        Peer { bus: self.0.clone(), id }
+        Peer { bus: self.bus.clone(), followers: self.followers.clone(), id }
     }
 }
 
@@ -50,7 +60,22 @@ impl RaftNetworkV2<Types> for Peer {
         request: AppendEntriesRequest<Types>,
         option: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        Ok(self.call(Request::Append(request), option).await?)
+        let (leader, previous) = (request.vote, request.prev_log_id);
+        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
+        // An answer may be overtaken, so only what was confirmed before the question counts.
+        let confirmed = self.followers.confirmed(self.id, leader);
+        let answer = self.call(Request::Append(request), option).await?;
+        match (&answer, confirmed) {
+            (AppendEntriesResponse::Success, _) => {
+                self.followers.note_confirmed(self.id, leader, last)
+            }
+            (AppendEntriesResponse::Conflict, Some(lost)) if previous <= confirmed => {
+                self.followers.note_lost(self.id, lost);
+                return Err(Unreachable::new(&io::Error::other("it has lost entries")).into());
+            }
+            _ => {}
+        }
+        Ok(answer)
     }
 
     async fn vote(
@@ -76,6 +101,12 @@ impl RaftNetworkV2<Types> for Peer {
         _cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         option: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        Ok(self.call(Request::Snapshot(vote, snapshot.meta, snapshot.snapshot), option).await?)
+        let (last, request) =
+            (snapshot.meta.last_log_id, Request::Snapshot(vote, snapshot.meta, snapshot.snapshot));
+        let answer: SnapshotResponse<Types> = self.call(request, option).await?;
+        if answer.vote == vote {
+            self.followers.note_confirmed(self.id, vote, last);
+        }
+        Ok(answer)
     }
 }

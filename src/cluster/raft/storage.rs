@@ -1,10 +1,16 @@
 //! The Raft log and the state machine. Both are small, so they live in memory and in one file.
 
-use std::{fmt::Debug, io, ops::RangeBounds, path::PathBuf, sync::Arc};
+use std::{
+    fmt::Debug,
+    io,
+    ops::RangeBounds,
+    path::{Path, PathBuf},
+    sync::{Arc, OnceLock},
+};
 
 use futures_util::{Stream, TryStreamExt};
 use openraft::{
-    EntryPayload, LogState, RaftLogReader, RaftSnapshotBuilder, StoredMembership,
+    LogState, RaftLogReader, RaftSnapshotBuilder,
     alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf, VoteOf},
     storage::{EntryResponder, IOFlushed, RaftLogStorage, RaftStateMachine, Snapshot},
 };
@@ -12,8 +18,9 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::{
-    ClusterFile, Membership, Types,
-    file::{Contents, Record},
+    Types,
+    contents::{Applied, Contents, Membership, Record},
+    file::ClusterFile,
 };
 use crate::cluster::Topology;
 
@@ -24,69 +31,92 @@ struct Shared {
     /// It is held during I/O, and taken first. It is `None` once the store is closed.
     file: Mutex<Option<ClusterFile>>,
     contents: Mutex<Contents>,
+    /// After a failed write it takes no more, and only a successor can.
+    error: OnceLock<String>,
 }
 
 impl Store {
-    /// `first` is for a node that has no file yet.
-    pub fn open(path: PathBuf, first: impl FnOnce() -> Membership) -> io::Result<Self> {
-        let (mut file, contents) = ClusterFile::open(path)?;
-        let contents =
-            contents.unwrap_or_else(|| Contents { membership: first(), ..Contents::default() });
-        file.rewrite(contents.clone())?;
-        Ok(Self(Arc::new(Shared { file: Mutex::new(Some(file)), contents: Mutex::new(contents) })))
+    /// See [`ClusterFile::open`].
+    pub fn open(
+        path: PathBuf,
+        data_ledger: &Path,
+        first: impl FnOnce() -> Membership,
+    ) -> io::Result<Self> {
+        let (file, contents) = ClusterFile::open(path, data_ledger, || first().into())?;
+        Ok(Self::new(Some(file), contents))
     }
 
-    /// Closes this store, and puts an empty one for another group in its file.
-    pub fn succeed(&self, membership: Membership) -> io::Result<Self> {
-        let (mut held, contents) =
-            (self.0.file.lock(), Contents { membership, ..Contents::default() });
-        held.as_mut().ok_or_else(closed)?.rewrite(contents.clone())?;
-        Ok(Self(Arc::new(Shared { file: Mutex::new(held.take()), contents: Mutex::new(contents) })))
+    fn new(file: Option<ClusterFile>, contents: Contents) -> Self {
+        Self(Arc::new(Shared {
+            file: file.into(),
+            contents: contents.into(),
+            error: OnceLock::new(),
+        }))
+    }
+
+    /// Closes this store, and puts another in its file.
+    pub fn succeed(&self, contents: Contents) -> io::Result<Self> {
+        let mut held = self.0.file.lock();
+        let written = held.as_mut().ok_or_else(closed)?.rewrite(contents.clone());
+        self.0.noting_error(written).map(|()| Self::new(held.take(), contents))
+    }
+
+    pub fn error(&self) -> Option<String> {
+        self.0.error.get().cloned()
+    }
+
+    pub fn contents(&self) -> Contents {
+        self.0.contents.lock().clone()
     }
 
     pub fn membership(&self) -> Membership {
         self.0.contents.lock().membership.clone()
     }
 
-    /// The newest that is known to be committed.
-    pub fn topology(&self) -> Topology {
-        let (committed, joined) = (self.committed_topology(), self.membership().at_joining);
-        if committed.version >= joined.version { committed } else { joined }
+    pub fn is_unsure(&self) -> bool {
+        self.0.contents.lock().membership.is_unsure
     }
 
-    /// Whether the log has come as far as this node's joining.
-    pub fn has_caught_up(&self) -> bool {
-        let joined = self.0.contents.lock().membership.at_joining.version;
-        self.committed_topology().version >= joined
-    }
-
-    fn committed_topology(&self) -> Topology {
-        let mut machine = Machine::new(self.clone(), watch::Sender::default());
-        let contents = self.0.contents.lock();
-        for entry in contents.entries.values() {
-            if Some(entry.log_id) > machine.meta.last_log_id
-                && Some(entry.log_id) <= contents.committed
-            {
-                let _ = machine.apply_entry(entry.clone());
-            }
+    /// A leader says that this node once confirmed that entry.
+    pub fn doubt_unless_it_has(&self, entry: LogIdOf<Types>) {
+        let mut contents = self.0.contents.lock();
+        if contents.last_log_id() < Some(entry) && !contents.membership.is_unsure {
+            tracing::warn!(
+                "the cluster file has lost entries, so they are taken from the other nodes"
+            );
+            contents.membership.is_unsure = true;
         }
-        machine.topology
+    }
+
+    pub fn topology(&self) -> Topology {
+        self.0.contents.lock().committed_topology()
+    }
+
+    pub fn has_caught_up(&self) -> bool {
+        self.0.contents.lock().has_caught_up()
     }
 
     async fn write(&self, records: Vec<Record>) -> io::Result<()> {
         let shared = self.0.clone();
-        let write = move || {
-            let mut file = shared.file.lock();
-            let file = file.as_mut().ok_or_else(closed)?;
-            file.append(&records)?;
-            let shrinks = matches!(records[..], [Record::Purge(_)]);
-            let mut contents = shared.contents.lock();
-            records.into_iter().for_each(|record| contents.apply(record));
-            let compacted = shrinks.then(|| contents.clone());
-            drop(contents);
-            compacted.map_or(Ok(()), |contents| file.rewrite(contents))
-        };
-        tokio::task::spawn_blocking(write).await?
+        tokio::task::spawn_blocking(move || shared.noting_error(shared.write(records))).await?
+    }
+}
+
+impl Shared {
+    fn write(&self, records: Vec<Record>) -> io::Result<()> {
+        let mut file = self.file.lock();
+        let file = file.as_mut().ok_or_else(closed)?;
+        file.append(&records)?;
+        let shrinks = matches!(records[..], [Record::Purge(_)]);
+        let mut contents = self.contents.lock();
+        records.into_iter().for_each(|record| contents.apply(record));
+        let compacted = shrinks.then(|| contents.clone());
+        drop(contents);
+        compacted.map_or(Ok(()), |contents| file.rewrite(contents))
+    }
+
+    fn noting_error(&self, outcome: io::Result<()>) -> io::Result<()> {
+        outcome.inspect_err(|error| _ = self.error.set(error.to_string()))
     }
 }
 
@@ -118,8 +148,7 @@ impl RaftLogStorage<Types> for Store {
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let contents = self.0.contents.lock();
-        let last = contents.entries.last_key_value().map(|(_, entry)| entry.log_id);
-        Ok(LogState { last_purged_log_id: contents.purged, last_log_id: last.or(contents.purged) })
+        Ok(LogState { last_purged_log_id: contents.purged, last_log_id: contents.last_log_id() })
     }
 
     async fn get_log_reader(&mut self) -> Self {
@@ -160,44 +189,31 @@ impl RaftLogStorage<Types> for Store {
 #[derive(Clone)]
 pub struct Machine {
     store: Store,
-    meta: SnapshotMetaOf<Types>,
-    topology: Topology,
+    applied: Applied,
     /// It hears of each topology that is newer than the one it has.
     latest: watch::Sender<Topology>,
 }
 
 impl Machine {
     pub fn new(store: Store, latest: watch::Sender<Topology>) -> Self {
-        let contents = store.0.contents.lock();
-        let genesis = || (Default::default(), contents.membership.genesis.clone());
-        let (meta, topology) = contents.snapshot.clone().unwrap_or_else(genesis);
-        drop(contents);
-        Self { store, meta, topology, latest }
-    }
-
-    /// Returns the version that it leads to.
-    fn apply_entry(&mut self, entry: EntryOf<Types>) -> Result<u64, String> {
-        self.meta.last_log_id = Some(entry.log_id);
-        match entry.payload {
-            EntryPayload::Blank => {}
-            EntryPayload::Normal(change) => self.topology.apply(change)?,
-            EntryPayload::Membership(members) => {
-                self.meta.last_membership = StoredMembership::new(Some(entry.log_id), members);
-            }
-        }
-        Ok(self.topology.version)
+        let applied = store.0.contents.lock().applied_up_to(None);
+        Self { store, applied, latest }
     }
 
     fn publish(&self) {
         self.latest.send_if_modified(|latest| {
-            let is_newer = latest.id == self.topology.id && latest.version < self.topology.version;
-            is_newer.then(|| latest.clone_from(&self.topology)).is_some()
+            let is_newer = latest.id == self.applied.topology.id
+                && latest.version < self.applied.topology.version;
+            is_newer.then(|| latest.clone_from(&self.applied.topology)).is_some()
         });
     }
 
     async fn save_snapshot(&self) -> io::Result<()> {
         self.store
-            .write(vec![Record::Snapshot(self.meta.clone(), self.topology.clone().into())])
+            .write(vec![Record::Snapshot(
+                self.applied.meta.clone(),
+                self.applied.topology.clone().into(),
+            )])
             .await
     }
 }
@@ -207,7 +223,7 @@ impl RaftSnapshotBuilder<Types> for Machine {
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Topology>> {
         self.save_snapshot().await?;
-        Ok(Snapshot { meta: self.meta.clone(), snapshot: self.topology.clone() })
+        Ok(Snapshot { meta: self.applied.meta.clone(), snapshot: self.applied.topology.clone() })
     }
 }
 
@@ -218,7 +234,7 @@ impl RaftStateMachine<Types> for Machine {
     async fn applied_state(
         &mut self,
     ) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
-        Ok((self.meta.last_log_id, self.meta.last_membership.clone()))
+        Ok((self.applied.meta.last_log_id, self.applied.meta.last_membership.clone()))
     }
 
     async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
@@ -226,7 +242,7 @@ impl RaftStateMachine<Types> for Machine {
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
         while let Some((entry, responder)) = entries.try_next().await? {
-            let outcome = self.apply_entry(entry);
+            let outcome = self.applied.apply(entry);
             self.publish();
             responder.into_iter().for_each(|responder| responder.send(outcome.clone()));
         }
@@ -242,7 +258,7 @@ impl RaftStateMachine<Types> for Machine {
         meta: &SnapshotMetaOf<Types>,
         topology: Topology,
     ) -> io::Result<()> {
-        (self.meta, self.topology) = (meta.clone(), topology);
+        self.applied = Applied { meta: meta.clone(), topology };
         self.save_snapshot().await.map(|()| self.publish())
     }
 
@@ -276,10 +292,8 @@ mod tests {
             nodes: [(NodeId::default(), Node::default())].into(),
             ..Topology::default()
         };
-        Store::open(dir.path().join("nodes.conf"), || Membership {
-            genesis,
-            ..Membership::default()
-        })
+        let [file, ledger] = ["nodes.conf", "data-ledger"].map(|name| dir.path().join(name));
+        Store::open(file, &ledger, || Membership::founding(NodeId::default(), genesis))
     }
 
     struct Builder;
@@ -320,5 +334,19 @@ mod tests {
             assert!(open(&dir).err().unwrap().to_string().contains("nodes.conf: offset "));
             assert_eq!(fs::read_to_string(&path).unwrap(), damaged);
         }
+    }
+
+    #[tokio::test]
+    async fn a_file_that_was_put_back_leaves_the_node_unsure_across_restarts() {
+        let dir = TempDir::new().unwrap();
+        let path = dir.path().join("nodes.conf");
+        drop(open(&dir).unwrap());
+        let mut store = open(&dir).unwrap();
+        assert!(!store.is_unsure());
+        let backup = fs::read(&path).unwrap();
+        store.save_vote(&Vote::new(7, 1.into())).await.unwrap();
+        drop(store);
+        fs::write(&path, backup).unwrap();
+        assert_eq!([(); 2].map(|()| open(&dir).unwrap().is_unsure()), [true; 2]);
     }
 }

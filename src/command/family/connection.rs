@@ -18,7 +18,7 @@ pub fn commands() -> Vec<Command> {
         Command::new("quit", -1, quit).with(before_auth).never_queued().for_subscribers().about("", "Close the connection."),
         Command::new("reset", 1, reset).with(before_auth).scope(Scope::Watched).never_queued().for_subscribers()
             .about("", "Make the connection as it was when it opened."),
-        Command::new("ping", -1, ping).with(FAST).for_subscribers().tips(&["request_policy:all_shards", "response_policy:all_succeeded"])
+        Command::new("ping", -1, ping).with(FAST).hindered_by(Conditions::CLUSTER_FILE_FAILED).for_subscribers().tips(&["request_policy:all_shards", "response_policy:all_succeeded"])
             .about("[<message>]", "Check that the server answers."),
         Command::new("echo", 2, echo_back).with(ANY_TIME | FAST).about("<message>", "Return the message."),
         Command::new("select", 2, select).with(ANY_TIME | FAST).about("<index>", "Use another database."),

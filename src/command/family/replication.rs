@@ -186,10 +186,17 @@ fn failover(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 /// Until a primary has a lease, its data may be older than that of its replicas.
 fn serving_as(cx: &Context<'_>) -> Option<NodeId> {
     let cluster = cx.engine.cluster.as_ref()?;
-    (cluster.has_lease(Instant::now()) && cluster.view().me.primary.is_none()).then_some(cluster.id)
+    (cluster.has_lease(Instant::now()) && cluster.view().me.primary.is_none()).then(|| cluster.id())
 }
 
 fn replconf(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    if args.len() == 5 && args[1].eq_ignore_ascii_case(b"KEYSWEEP-PASSED") {
+        let offset = options::integer_within(&args[4], 0..=i64::MAX)? as u64;
+        let journal = cx.engine.keyspace.journal();
+        let own = journal.history().filter(|_| journal.has_passed(&echo(&args[2]), offset));
+        cx.reply.integer(own.map_or(-1, |own| own.offset as i64));
+        return Ok(());
+    }
     let (serving_as, handshake) = (serving_as(cx), &mut cx.client.handshake);
     for (name, value) in args.skip(1).pairs().ok_or(Error::Syntax)? {
         match &*Keyword::new(name) {

@@ -1,7 +1,7 @@
 //! MULTI, EXEC and WATCH.
 
 use super::prelude::*;
-use crate::command::client::Transaction;
+use crate::command::{Wait, client::Transaction, steps::Steps};
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
@@ -38,6 +38,9 @@ fn exec(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         cx.reply.null_array();
         return Ok(());
     }
+    if !transaction.queue.is_empty() && transaction.queue.iter().all(|it| it.0.plan.is_some()) {
+        return take_steps(cx, transaction);
+    }
     cx.reply.array(transaction.queue.len());
     for (command, args) in &transaction.queue {
         cx.client.refresh_config(cx.engine);
@@ -50,6 +53,21 @@ fn exec(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         cx.engine.traces.show(cx, args.iter());
     }
     Ok(())
+}
+
+/// `redis-cli --cluster fix` sends its changes so. Each plan may look at the whole transaction.
+fn take_steps(cx: &mut Context<'_>, transaction: Transaction) -> Result {
+    let rights = transaction.queue.iter().map(|(command, args)| {
+        cx.engine.authorize(cx.client, command, args.as_args(), Nesting::Transaction)
+    });
+    let rights: Vec<Result> = rights.collect();
+    cx.client.transaction = Some(transaction);
+    let queue = cx.client.transaction.iter().flat_map(|it| &it.queue);
+    let plans = queue.filter_map(|(command, args)| Some((command.plan?, args.as_args())));
+    let steps = plans.zip(rights).map(|((plan, args), right)| right.and_then(|()| plan(cx, args)));
+    let steps = Steps::Transaction(steps.collect());
+    cx.client.transaction = None;
+    cx.wait_for(Wait::Steps(steps))
 }
 
 fn discard(cx: &mut Context<'_>, args: Args<'_>) -> Result {

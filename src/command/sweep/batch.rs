@@ -93,7 +93,7 @@ impl Context<'_> {
         let view = cluster.refresh(&mut routing.view);
         let target = view.migration(slot).map(|migration| migration.target);
         let (is_owner, is_target) =
-            (view.owner(slot) == Some(cluster.id), target == Some(cluster.id));
+            (view.owner(slot) == Some(view.my_id), target == Some(view.my_id));
         let share = match asked_as {
             Holder::Itself if is_owner || is_target => Share::Whole,
             Holder::Itself => return Ok(Share::None),

@@ -69,7 +69,7 @@ impl Sweep {
         let (mut node, mut step) = (owner, self.step(Holder::Owner));
         for _ in 0..MAX_HOPS {
             let names = &self.names[range.clone()];
-            let swept = if node == cluster.id {
+            let swept = if node == cluster.id() {
                 engine.sweep(self.command, client, &step, names).await
             } else {
                 let answer = cluster.sweep_at(node, step.clone(), names).await;

@@ -9,7 +9,10 @@ use std::{
 use crate::{
     config::Config,
     number::parse_integer,
-    persistence::files::{self, about, if_present},
+    persistence::{
+        Growth, Ledger,
+        files::{self, about, if_present},
+    },
     resp::split_words,
 };
 
@@ -105,6 +108,11 @@ impl Manifest {
         self.base.iter().chain(&self.increments).map(|part| self.path(part)).collect()
     }
 
+    pub fn files(&self) -> impl Iterator<Item = (PathBuf, Growth)> {
+        let base = self.base.iter().map(|part| (self.path(part), Growth::Finished));
+        base.chain(self.increments.iter().map(|part| (self.path(part), Growth::Appended)))
+    }
+
     pub fn path(&self, part: &Part) -> PathBuf {
         self.folder.join(&part.name)
     }
@@ -115,11 +123,13 @@ impl Manifest {
     }
 
     /// An empty file that is not listed yet.
-    pub fn create_increment(&self) -> io::Result<(Part, File)> {
+    pub fn create_increment(&self, ledger: &Ledger) -> io::Result<(Part, File)> {
         let number = self.increments.last().map_or(1, |last| last.number + 1);
         let part = Part { name: format!("{}.{number}.incr.aof", self.stem), number };
         let path = self.path(&part);
-        Ok((part, files::create_afresh(&path).map_err(about(&path))?))
+        let file = files::create_afresh(&path).map_err(about(&path))?;
+        ledger.add(&path, &file, Growth::Appended).map_err(about(&path))?;
+        Ok((part, file))
     }
 
     pub fn open_last_increment(&self) -> io::Result<Option<File>> {

@@ -54,12 +54,7 @@ impl Loader<'_> {
                 self.cut_torn_tail(path, sound, is_last)?;
             }
         }
-        // Data that is past its last known point has that offset at least, but is no stream's.
-        point
-            .last
-            .iter_mut()
-            .filter(|_| point.is_passed)
-            .for_each(|history| history.id = History::new_id());
+        point.last.iter_mut().filter(|_| point.is_passed).for_each(History::pass);
         Ok(Header { seed, history: point.last, len: 0 })
     }
 

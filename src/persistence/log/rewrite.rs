@@ -8,7 +8,7 @@ use std::{fs, io};
 use super::Manifest;
 use crate::{
     config::Config,
-    persistence::{Persistence, Purpose, Snapshot, files},
+    persistence::{Growth, Persistence, Purpose, Snapshot, files},
 };
 
 impl Persistence {
@@ -25,7 +25,7 @@ impl Persistence {
             manifest.write()?;
         }
         let (increment, file) =
-            keeps_logging.then(|| manifest.create_increment()).transpose()?.unzip();
+            keeps_logging.then(|| manifest.create_increment(&self.ledger)).transpose()?.unzip();
         if let Some(increment) = increment.clone().filter(|_| is_open) {
             manifest.add_increment(increment)?;
         }
@@ -37,7 +37,7 @@ impl Persistence {
         let base = manifest.next_base();
         let written = self.log.switch().and_then(|mark| {
             let write = |file: &_| snapshot.write(&self.keyspace, file, &self.is_interrupted);
-            Ok((mark, files::replace(&manifest.path(&base), write)?))
+            Ok((mark, self.ledger.replace(&manifest.path(&base), Growth::Finished, write)?))
         });
         snapshot.finish(&self.keyspace);
         let (mark, base_bytes) = written?;
@@ -54,7 +54,7 @@ impl Persistence {
         let file = match manifest.open_last_increment()? {
             Some(file) => file,
             None => {
-                let (increment, file) = manifest.create_increment()?;
+                let (increment, file) = manifest.create_increment(&self.ledger)?;
                 manifest.add_increment(increment).map(|()| file)?
             }
         };

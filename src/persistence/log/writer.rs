@@ -20,6 +20,7 @@ use crate::{
     config::{Settings, SyncPolicy},
     journal::LogPart,
     keyspace::{Conditions, Keyspace},
+    persistence::Ledger,
     stats::{Histogram, Latency},
 };
 
@@ -30,6 +31,7 @@ const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Log {
     keyspace: Arc<Keyspace>,
     settings: Arc<Settings>,
+    ledger: Arc<Ledger>,
     /// It is held during I/O.
     writer: Mutex<Writer>,
     /// It is not.
@@ -50,6 +52,8 @@ struct Writer {
     file: Option<Arc<File>>,
     mark: Option<Mark>,
     wants_point: bool,
+    /// That of the last point written.
+    stream_id: String,
     is_unsynced: bool,
 }
 
@@ -88,10 +92,15 @@ pub struct Mark {
 }
 
 impl Log {
-    pub(in crate::persistence) fn new(keyspace: Arc<Keyspace>, settings: Arc<Settings>) -> Self {
+    pub(in crate::persistence) fn new(
+        keyspace: Arc<Keyspace>,
+        settings: Arc<Settings>,
+        ledger: Arc<Ledger>,
+    ) -> Self {
         Self {
             keyspace,
             settings,
+            ledger,
             writer: Mutex::default(),
             status: Mutex::default(),
             write_is_wanted: Condvar::new(),
@@ -147,10 +156,16 @@ impl Log {
                 return;
             }
             next = Instant::now() + SYNC_INTERVAL;
-            if mem::take(&mut status.is_sync_wanted) || self.policy() == SyncPolicy::EverySecond {
+            let is_due = match self.policy() {
+                SyncPolicy::EverySecond => true,
+                // There is nothing left to sync, but the ledger learns how far that has come.
+                SyncPolicy::Always => self.settings.current().cluster.is_on,
+                SyncPolicy::Never => false,
+            };
+            if mem::take(&mut status.is_sync_wanted) || is_due {
                 let (unsynced, written) = (status.unsynced.take(), status.written);
                 drop(status);
-                if unsynced.is_none_or(|file| self.sync(&file).is_ok()) {
+                if unsynced.is_none_or(|file| self.sync_and_note(&file).is_ok()) {
                     self.note_synced(written);
                 }
             }
@@ -185,7 +200,7 @@ impl Log {
         let mut writer = self.writer.lock();
         writer.wants_point = true;
         self.write_out(&mut writer)?;
-        writer.file.as_ref().map_or(Ok(()), |file| self.sync(file))
+        writer.file.as_ref().map_or(Ok(()), |file| self.sync_and_note(file))
     }
 
     /// Finishes the old increment, after the journal has been told of a new one.
@@ -238,8 +253,15 @@ impl Log {
     fn write_out(&self, writer: &mut Writer) -> io::Result<()> {
         let (mut parts, history);
         (parts, writer.end, history) = self.keyspace.journal().take_log();
-        // Pings move the point too, which is worth a line only before the log is left.
-        let history = history.filter(|_| mem::take(&mut writer.wants_point) || !parts.is_empty());
+        // Pings move the point too, which is worth a line only before the log is left. A new id
+        // shows which era the data belongs to, even if nothing is written in it.
+        let history = history.filter(|history| {
+            let is_renamed = history.id != writer.stream_id;
+            if is_renamed {
+                writer.stream_id.clone_from(&history.id);
+            }
+            mem::take(&mut writer.wants_point) || is_renamed || !parts.is_empty()
+        });
         match (parts.last_mut(), history.as_ref().map(annotation::point)) {
             (Some(LogPart::Effects(bytes)), Some(point)) => bytes.extend(point.as_bytes()),
             (_, point) => parts.extend(point.map(|point| LogPart::Effects(point.into()))),
@@ -316,6 +338,13 @@ impl Log {
             (Some(_), Ok(())) => tracing::info!("the log can be written again"),
             _ => {}
         }
+    }
+
+    fn sync_and_note(&self, file: &File) -> io::Result<()> {
+        let before = file.metadata();
+        self.sync(file)?;
+        before.iter().for_each(|before| self.ledger.note_synced(before));
+        Ok(())
     }
 
     fn sync(&self, file: &File) -> io::Result<()> {

@@ -1,16 +1,23 @@
 //! Clusters of processes on loopback.
 
 mod cli;
+mod copies;
 mod failover;
 mod membership;
 mod pubsub;
+mod quorum;
+mod recipes;
 mod routing;
 mod scan;
 mod scripts;
 mod security;
 mod tools;
 
-use std::time::Duration;
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use tempfile::TempDir;
 
@@ -33,12 +40,37 @@ impl Node {
 
     /// It gets new ports each time.
     fn start_in(dir: TempDir, settings: String) -> Self {
-        let (bus_port, timeout) = (free_port(), TIMEOUT.as_millis());
+        Self::start_at((free_port(), free_port()), dir, settings)
+    }
+
+    fn start_at((port, bus_port): (u16, u16), dir: TempDir, settings: String) -> Self {
+        let timeout = TIMEOUT.as_millis();
         let all = format!(
-            "--save '' --shards 2 --cluster-enabled yes --cluster-port {bus_port} --cluster-node-timeout {timeout} {settings}"
+            "--save '' --shards 2 --cluster-enabled yes --port {port} --cluster-port {bus_port} \
+             --cluster-node-timeout {timeout} {settings}"
         );
-        let process = Process::start_in(&dir, Process::KEYSWEEP, &all);
+        let mut process = Process::spawn(&dir, Process::KEYSWEEP, &all);
+        process.port = port;
+        let process = process.once_it_answers();
         Self { id: process.client().call("CLUSTER MYID").text(), process, bus_port, settings, dir }
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// Oldest first.
+    fn files_set_aside(&self) -> Vec<String> {
+        let names = fs::read_dir(&self.dir).unwrap().map(|it| it.unwrap().file_name());
+        let mut names: Vec<_> = names.map(|name| name.into_string().unwrap()).collect();
+        names.retain(|name| name.starts_with("dump.rdb.aside-"));
+        names.sort();
+        names
+    }
+
+    fn voters(&self) -> Vec<String> {
+        let voters = self.client().call("CLUSTER VOTERS");
+        voters.items().iter().map(|voter| voter.items()[1].text()).collect()
     }
 
     fn client(&self) -> Client {
@@ -129,6 +161,20 @@ impl Cluster {
         self.0[index].process.kill();
     }
 
+    fn stop(&mut self, index: usize) {
+        self.0[index].process.signal("TERM");
+        assert!(self.0[index].process.wait().success());
+    }
+
+    /// Starts it again where it was.
+    fn resume(&mut self, index: usize) {
+        let Node { process, bus_port, dir, settings, .. } = self.0.remove(index);
+        let ports = (process.port, bus_port);
+        drop(process);
+        self.0.insert(index, Node::start_at(ports, dir, settings));
+    }
+
+    /// Starts it again on new ports.
     fn restart(&mut self, index: usize) {
         let Node { process, dir, settings, .. } = self.0.remove(index);
         drop(process);
@@ -142,6 +188,17 @@ impl Cluster {
             let port = replica.client().info_number("master_port") as u16;
             replica.client().catch_up_with(&mut Client::connect(port).unwrap());
         }
+    }
+}
+
+/// As `cp -r` does, it writes into files that are there.
+fn copy(from: &Path, to: &Path) {
+    if from.is_dir() {
+        fs::create_dir_all(to).unwrap();
+        let names = fs::read_dir(from).unwrap().map(|entry| entry.unwrap().file_name());
+        names.for_each(|name| copy(&from.join(&name), &to.join(&name)));
+    } else {
+        fs::copy(from, to).unwrap();
     }
 }
 

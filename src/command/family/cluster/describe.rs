@@ -1,12 +1,30 @@
 //! The subcommands that describe the topology, in the forms that cluster clients parse.
 
-use std::{fmt::Write, time::Instant};
+use std::{collections::BTreeSet, fmt::Write, time::Instant};
 
 use super::{super::prelude::*, cluster, known_node};
 use crate::{
     cluster::{Endpoints, Node, NodeId, Standing, View},
     command::route,
 };
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Health {
+    Ok,
+    /// There is no leader to judge it, and it does not answer this node.
+    Suspect,
+    Failed,
+}
+
+impl Health {
+    fn of(id: NodeId, node: &Node, suspects: &BTreeSet<NodeId>) -> Self {
+        match (node.is_failed, suspects.contains(&id)) {
+            (true, _) => Self::Failed,
+            (_, true) => Self::Suspect,
+            _ => Self::Ok,
+        }
+    }
+}
 
 fn host(cx: &Context<'_>, endpoints: &Endpoints) -> String {
     route::host(endpoints, &cx.client.config, cx.client.presence.local_address.ip())
@@ -30,28 +48,29 @@ pub fn info(cx: &mut Context<'_>, _: Args<'_>) -> Result {
         &view.topology,
         cluster.is_up(&view, cx.client.config.cluster.needs_full_coverage, Instant::now()),
     );
-    let slots = |is_failed| {
-        topology
-            .nodes
-            .values()
-            .filter(|it| it.is_failed == is_failed)
-            .map(|it| it.slots.len())
-            .sum::<usize>()
+    let (suspects, holdup) = (cluster.suspects(), cluster.holdup());
+    let slots = |health| {
+        let nodes =
+            topology.nodes.iter().filter(|(id, it)| Health::of(**id, it, &suspects) == health);
+        nodes.map(|(_, it)| it.slots.len()).sum::<usize>()
     };
-    let fields: [(&str, &dyn std::fmt::Display); 12] = [
+    let [ok, suspect, failed] = [Health::Ok, Health::Suspect, Health::Failed].map(slots);
+    let fields: [(&str, &dyn std::fmt::Display); 15] = [
         ("state", &if is_up { "ok" } else { "fail" }),
-        ("slots_assigned", &(slots(false) + slots(true))),
-        ("slots_ok", &slots(false)),
-        // No node is ever merely suspected.
-        ("slots_pfail", &0),
-        ("slots_fail", &slots(true)),
+        ("slots_assigned", &(ok + suspect + failed)),
+        ("slots_ok", &ok),
+        ("slots_pfail", &suspect),
+        ("slots_fail", &failed),
         ("known_nodes", &topology.nodes.len()),
         ("size", &topology.nodes.values().filter(|node| !node.slots.is_empty()).count()),
         ("current_epoch", &topology.highest_epoch()),
         ("my_epoch", &epoch(&view, &view.me)),
         ("raft_term", &raft.term),
         ("raft_leader", &raft.leader.map(String::from).unwrap_or_default()),
-        ("raft_voters", &raft.voters),
+        ("raft_voters", &raft.voters.len()),
+        ("raft_voters_on_one_host", &raft.most_voters_on_one_host(&view)),
+        ("generation", &topology.generation().number),
+        ("waiting_for", &holdup.map(|it| it.to_string()).unwrap_or_default()),
     ];
     let text: String =
         fields.iter().map(|(name, value)| format!("cluster_{name}:{value}\r\n")).collect();
@@ -64,22 +83,31 @@ fn epoch(view: &View, node: &Node) -> u64 {
 }
 
 /// Nodes do not ping each other, so both times are 0.
-fn node_line(cx: &Context<'_>, view: &View, id: NodeId, node: &Node) -> String {
+fn node_line(
+    cx: &Context<'_>,
+    view: &View,
+    id: NodeId,
+    node: &Node,
+    suspects: &BTreeSet<NodeId>,
+) -> String {
+    let (flag, link) = match Health::of(id, node, suspects) {
+        Health::Ok => ("", "connected"),
+        Health::Suspect => (",fail?", "disconnected"),
+        Health::Failed => (",fail", "disconnected"),
+    };
     let (endpoints, is_me) = (&node.profile.endpoints, id == view.my_id);
     let when = |condition: bool, text| if condition { text } else { "" };
     let (role, primary) =
         node.primary.map_or(("master", "-".to_owned()), |primary| ("slave", primary.to_string()));
     let mut line = format!(
-        "{id} {}:{}@{}{}{} {}{role}{} {primary} 0 0 {} {}connected",
+        "{id} {}:{}@{}{}{} {}{role}{flag} {primary} 0 0 {} {link}",
         ip(cx, endpoints),
         endpoints.port,
         endpoints.bus_port,
         when(!endpoints.hostname.is_empty(), ","),
         endpoints.hostname,
         when(is_me, "myself,"),
-        when(node.is_failed, ",fail"),
         epoch(view, node),
-        when(node.is_failed, "dis"),
     );
     for (first, last) in node.slots.ranges().into_iter().map(|range| range.into_inner()) {
         let _ =
@@ -100,19 +128,19 @@ fn node_line(cx: &Context<'_>, view: &View, id: NodeId, node: &Node) -> String {
 }
 
 pub fn nodes(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    let view = cluster(cx)?.view();
+    let (view, suspects) = cluster(cx).map(|it| (it.view(), it.suspects()))?;
     let text: String = view
         .topology
         .nodes
         .iter()
-        .map(|(&id, node)| node_line(cx, &view, id, node) + "\n")
+        .map(|(&id, node)| node_line(cx, &view, id, node, &suspects) + "\n")
         .collect();
     cx.reply.verbatim(&text);
     Ok(())
 }
 
 pub fn replicas(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let view = cluster(cx)?.view();
+    let (view, suspects) = cluster(cx).map(|it| (it.view(), it.suspects()))?;
     let primary = known_node(&view, &args[2])?;
     if view.topology.nodes[&primary].primary.is_some() {
         return Err(Error::other("The specified node is not a master"));
@@ -120,9 +148,27 @@ pub fn replicas(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let lines: Vec<String> = view
         .topology
         .replicas_of(primary)
-        .map(|(id, node)| node_line(cx, &view, id, node))
+        .map(|(id, node)| node_line(cx, &view, id, node, &suspects))
         .collect();
     cx.reply.bulks(lines);
+    Ok(())
+}
+
+pub fn voters(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    let cluster = cluster(cx)?;
+    let (view, raft, suspects) = (cluster.view(), cluster.raft_report(), cluster.suspects());
+    let voters: Vec<_> = raft.voters.iter().filter_map(|&id| Some((id, view.node(id)?))).collect();
+    cx.reply.array(voters.len());
+    for (id, node) in voters {
+        let (ip, reply) = (ip(cx, &node.profile.endpoints), &mut *cx.reply);
+        let is_ok = Health::of(id, node, &suspects) == Health::Ok;
+        reply.map(5);
+        reply.field("id").bulk(id.to_string());
+        reply.field("ip").bulk(ip);
+        reply.field("port").integer(node.profile.endpoints.port.into());
+        reply.field("role").bulk(if raft.leader == Some(id) { "leader" } else { "follower" });
+        reply.field("health").bulk(if is_ok { "online" } else { "fail" });
+    }
     Ok(())
 }
 
@@ -159,7 +205,7 @@ pub fn slots(cx: &mut Context<'_>, _: Args<'_>) -> Result {
 
 pub fn shards(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     let cluster = cluster(cx)?;
-    let view = cluster.view();
+    let (view, suspects) = (cluster.view(), cluster.suspects());
     let primaries: Vec<_> =
         view.topology.nodes.iter().filter(|(_, node)| node.primary.is_none()).collect();
     cx.reply.array(primaries.len());
@@ -172,13 +218,24 @@ pub fn shards(cx: &mut Context<'_>, _: Args<'_>) -> Result {
             .flat_map(|range| [range.start(), range.end()])
             .for_each(|&slot| cx.reply.count(slot));
         cx.reply.field("nodes").array(shard_of(&view, id).count());
-        shard_of(&view, id)
-            .for_each(|(id, node)| write_shard_node(cx, id, node, cluster.offset_of(id)));
+        for (id, node) in shard_of(&view, id) {
+            write_shard_node(
+                cx,
+                (id, node),
+                Health::of(id, node, &suspects),
+                cluster.offset_of(id),
+            );
+        }
     }
     Ok(())
 }
 
-fn write_shard_node(cx: &mut Context<'_>, id: NodeId, node: &Node, offset: u64) {
+fn write_shard_node(
+    cx: &mut Context<'_>,
+    (id, node): (NodeId, &Node),
+    health: Health,
+    offset: u64,
+) {
     let endpoints = &node.profile.endpoints;
     let (host, ip, has_hostname) =
         (host(cx, endpoints), ip(cx, endpoints), !endpoints.hostname.is_empty());
@@ -194,7 +251,7 @@ fn write_shard_node(cx: &mut Context<'_>, id: NodeId, node: &Node, offset: u64) 
     }
     reply.field("role").bulk(if node.primary.is_none() { "master" } else { "replica" });
     reply.field("replication-offset").integer(offset as i64);
-    reply.field("health").bulk(if node.is_failed {
+    reply.field("health").bulk(if health != Health::Ok {
         "fail"
     } else if is_ready {
         "online"

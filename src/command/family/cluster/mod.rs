@@ -17,7 +17,8 @@ use crate::{
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     let reader = |name, arity, run| Command::new(name, arity, run).with(Flags::STALE);
-    let changer = |name, arity, run| Command::new(name, arity, run).with(Flags::ADMIN | Flags::STALE | Flags::NO_ASYNC_LOADING);
+    let admin = Flags::ADMIN | Flags::STALE | Flags::NO_ASYNC_LOADING;
+    let changer = |name, arity, plan| Command::planned(name, arity, plan).with(admin);
     let mut rows = in_category(Categories::CONNECTION, [
         Command::new("asking", 1, |cx, _| tell(cx, |routing| routing.is_asking = true)).with(FAST)
             .about("", "Let the next command use a slot that is being imported."),
@@ -33,14 +34,15 @@ pub fn commands() -> Vec<Command> {
         reader("cluster|shards", 2, describe::shards).with(ANY_TIME).tips(UNPREDICTABLE).about("", "List the primaries, with their slots and replicas."),
         reader("cluster|replicas", 3, describe::replicas).with(Flags::ADMIN).tips(UNPREDICTABLE).about("<node>", "Describe a primary's replicas."),
         reader("cluster|slaves", 3, describe::replicas).with(Flags::ADMIN).tips(UNPREDICTABLE).about("<node>", "The same as REPLICAS."),
+        reader("cluster|voters", 2, describe::voters).tips(UNPREDICTABLE).about("", "List the nodes that vote in Raft, with their hosts."),
         reader("cluster|myid", 2, myid).about("", "Return this node's id."),
         reader("cluster|myshardid", 2, myshardid).tips(UNPREDICTABLE).about("", "Return the id of this node's primary, or its own if it is one."),
         reader("cluster|links", 2, links).tips(UNPREDICTABLE).about("", "Return an empty list: nodes keep no standing links."),
         reader("cluster|count-failure-reports", 3, count_failure_reports).with(Flags::ADMIN).tips(UNPREDICTABLE)
             .about("<node>", "Return 1 if the leader has declared the node failed, and otherwise 0."),
-        changer("cluster|saveconfig", 2, |cx, _| cluster(cx).map(|_| cx.reply.ok()))
+        Command::new("cluster|saveconfig", 2, saveconfig).with(admin)
             .about("", "Confirm that the cluster file is on disk, as it is after every change."),
-        changer("cluster|bumpepoch", 2, change::bumpepoch).tips(UNPREDICTABLE).about("", "Tell the epoch. Epochs settle no conflict here, so it stays."),
+        changer("cluster|bumpepoch", 2, change::bumpepoch).tips(UNPREDICTABLE).about("", "Make this node's epoch the highest."),
         changer("cluster|flushslots", 2, change::flushslots).scope(Scope::All).about("", "Leave all slots of this empty node with no owner."),
         reader("cluster|keyslot", 3, keyslot).about("<key>", "Return a key's slot."),
         reader("cluster|countkeysinslot", 3, countkeysinslot).scope(Scope::All)
@@ -50,16 +52,16 @@ pub fn commands() -> Vec<Command> {
         changer("cluster|meet", -4, change::meet).about("<host> <port> [<cluster port>]", "Make one cluster of this node's and another's."),
         changer("cluster|forget", 3, change::forget).about("<node>", "Take a node out of the cluster."),
         changer("cluster|replicate", 3, change::replicate).scope(Scope::All).about("<node>", "Become a primary's replica."),
-        changer("cluster|failover", -2, change::failover).about("[FORCE]", "Take over from this replica's primary."),
+        changer("cluster|failover", -2, change::failover).about("[FORCE | TAKEOVER]", "Take over from this replica's primary."),
         changer("cluster|addslots", -3, change::addslots).about("<slot> [<slot> ...]", "Give slots to this node."),
         changer("cluster|addslotsrange", -4, change::addslots).about("<first> <last> [<first> <last> ...]", "Give ranges of slots to this node."),
-        changer("cluster|delslots", -3, change::delslots).about("<slot> [<slot> ...]", "Leave slots of this node with no owner."),
+        changer("cluster|delslots", -3, change::delslots).about("<slot> [<slot> ...]", "Leave slots of this node, or of a failed one, with no owner."),
         changer("cluster|delslotsrange", -4, change::delslots).about("<first> <last> [<first> <last> ...]", "The same for ranges."),
-        changer("cluster|setslot", -4, change::setslot).scope(Scope::All)
+        changer("cluster|setslot", -4, change::setslot)
             .about("<slot> (IMPORTING <node> | MIGRATING <node> | NODE <node> | STABLE)", "Take a step in moving a slot."),
         changer("cluster|set-config-epoch", 3, change::set_config_epoch).about("<epoch>", "Set the epoch of a node that is alone."),
-        Command::new("cluster|reset", -2, change::reset).with(Flags::ADMIN | Flags::NOSCRIPT | Flags::STALE)
-            .about("[SOFT]", "Leave the cluster, and be alone again."),
+        Command::planned("cluster|reset", -2, change::reset).with(Flags::ADMIN | Flags::NOSCRIPT | Flags::STALE)
+            .about("[HARD | SOFT]", "Leave the cluster, and be alone again."),
         Command::help("cluster|help"),
     ]));
     rows
@@ -90,8 +92,14 @@ fn known_node(view: &View, text: &[u8]) -> Result<NodeId> {
     id.ok_or_else(|| Error::other(format!("Unknown node {}", echo(text))))
 }
 
+fn saveconfig(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    cluster(cx)?.file_error().map_or(Ok(()), |error| Err(Error::ClusterFileFailed(error)))?;
+    cx.reply.ok();
+    Ok(())
+}
+
 fn myid(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    cluster(cx).map(|cluster| cx.reply.bulk(cluster.id.to_string()))
+    cluster(cx).map(|cluster| cx.reply.bulk(cluster.id().to_string()))
 }
 
 fn myshardid(cx: &mut Context<'_>, _: Args<'_>) -> Result {
