@@ -8,7 +8,7 @@ use std::{
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Change, Cluster, Mandate, NodeId, Refusal, SlotSet, View,
+    Change, Cluster, Mandate, NodeId, Refusal, SlotSet, Standing, View,
     message::{Request, Verdict},
 };
 use crate::{
@@ -194,6 +194,20 @@ impl Cluster {
     pub async fn count_keys(&self, slot: Slot) -> usize {
         let shard = self.keyspace.layout().shard_of(slot);
         self.keyspace.lock(shard.into()).await.shard(shard).count_in(DbIndex::default(), slot)
+    }
+
+    /// How many replicas could take over from `primary`, and so must confirm what MIGRATE does. One
+    /// that has failed cannot confirm, so it is made to catch up before it qualifies again.
+    pub async fn count_successors(&self, primary: NodeId) -> Result<usize, Refusal> {
+        let (view, mut count) = (self.view(), 0);
+        for (replica, node) in view.topology.replicas_of(primary) {
+            if node.standing == Standing::Current && node.is_failed {
+                let standing = Standing::Lapsed;
+                self.propose(Change::SetStanding { replica, primary, standing }).await?;
+            }
+            count += usize::from(node.standing == Standing::Current && !node.is_failed);
+        }
+        Ok(count)
     }
 
     /// CLUSTER FAILOVER, on a replica.

@@ -1,6 +1,6 @@
 //! The topology as one node sees it, laid out for routing.
 
-use super::{Migration, Node, NodeId, Standing, Topology};
+use super::{Migration, Node, NodeId, Topology};
 use crate::slot::Slot;
 
 pub struct View {
@@ -73,14 +73,6 @@ impl View {
 
     pub fn node(&self, id: NodeId) -> Option<&Node> {
         self.topology.nodes.get(&id)
-    }
-
-    /// The replicas that could take over from `primary`.
-    pub fn count_successors(&self, primary: NodeId) -> usize {
-        self.topology
-            .replicas_of(primary)
-            .filter(|(_, it)| it.standing == Standing::Current && !it.is_failed)
-            .count()
     }
 
     pub fn is_alone(&self) -> bool {

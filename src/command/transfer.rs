@@ -13,6 +13,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use super::{
     Engine,
@@ -22,12 +23,14 @@ use crate::{
     cluster::NodeId,
     config::{Address, Config},
     keyspace::{Conditions, DbIndex},
-    replication::Wire,
+    replication::{Reach, Wire},
 };
 
 /// A reshard sends many small batches to one server, so its connection is kept for a while.
 const KEPT_FOR: Duration = Duration::from_secs(10);
 const MAX_KEPT: usize = 16;
+/// How often a wait for replicas looks whether one of them has failed.
+const RECOUNT_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Transfers {
@@ -121,6 +124,7 @@ impl Transfer {
         let arrived = self.claim.keys.iter().zip(&replies).filter(|(_, reply)| *reply == "+OK");
         if !self.keeps_keys {
             delete(engine, self.claim.db, arrived.map(|(key, _)| key).collect()).await?;
+            let _ = timeout(self.patience, self.await_own_replicas(engine)).await;
         }
         replies.iter().try_for_each(|reply| require_ok(reply))
     }
@@ -153,12 +157,27 @@ impl Transfer {
         Ok(replies)
     }
 
+    /// A replica that took over with the keys would serve them in place of the target's newer ones.
+    /// So writes to them are held until it has deleted them too.
+    async fn await_own_replicas(&self, engine: &Engine) {
+        let Some(cluster) = engine.cluster.as_ref().filter(|_| self.node.is_some()) else { return };
+        let offset = engine.keyspace.journal().stream_report().offset();
+        while let Ok(wanted) = cluster.count_successors(cluster.id()).await {
+            let confirmed = engine.replication.wait_for_acks(offset, Reach::Memory, wanted);
+            if timeout(RECOUNT_INTERVAL, confirmed).await.is_ok() {
+                return;
+            }
+        }
+    }
+
     /// The keys must outlive a failover of the target before they are deleted here.
     async fn await_replicas(&self, engine: &Engine, wire: &mut Wire) -> io::Result<()> {
         let Some((cluster, node)) = engine.cluster.as_ref().zip(self.node) else { return Ok(()) };
-        let (started, millis) =
-            (Instant::now(), (self.patience / 2).as_millis().clamp(1, 100).to_string());
-        while let wanted @ 1.. = cluster.view().count_successors(node) {
+        let (started, millis) = (
+            Instant::now(),
+            RECOUNT_INTERVAL.min(self.patience / 2).as_millis().max(1).to_string(),
+        );
+        while let wanted @ 1.. = cluster.count_successors(node).await.map_err(io::Error::other)? {
             let reply =
                 wire.call(&[b"WAIT", wanted.to_string().as_bytes(), millis.as_bytes()]).await?;
             match reply.strip_prefix(':').and_then(|count| count.parse::<usize>().ok()) {

@@ -50,7 +50,11 @@ pub struct Receipt {
 impl Receipt {
     /// For the writes of both.
     pub fn then(self, later: Self) -> Self {
-        Self { log: self.log.max(later.log), ..later }
+        if later.is_blank() { self } else { Self { log: self.log.max(later.log), ..later } }
+    }
+
+    fn is_blank(self) -> bool {
+        (self.log, self.stream) == (0, 0)
     }
 }
 
@@ -78,8 +82,7 @@ impl Journal {
 
     /// Whether those writes may have gone with the data, so that nothing can confirm them.
     pub fn is_void(&self, receipt: Receipt) -> bool {
-        (receipt.log, receipt.stream) != (0, 0)
-            && receipt.replacements != self.state.lock().replacements
+        !receipt.is_blank() && receipt.replacements != self.state.lock().replacements
     }
 
     pub fn record_deletion(&self, db: usize, name: &[u8]) {
