@@ -68,10 +68,13 @@ impl Persistence {
     /// The data files count as this node's own from now on.
     fn adopt_files(&self) -> io::Result<()> {
         let config = self.settings.current();
-        let mut all = vec![(files::snapshot_path(&config), Growth::Finished)];
-        if config.log.is_on {
-            all.push((config.dir.join(&config.log.file_name), Growth::Finished));
-            all.extend(Manifest::read(&config)?.files());
+        let whole = [files::snapshot_path(&config), config.dir.join(&config.log.file_name)];
+        let mut all = Vec::from(whole.map(|path| (path, Growth::Finished)));
+        // A log that is off may be missing or damaged, or be loaded by a later run.
+        match Manifest::read(&config) {
+            Ok(manifest) => all.extend(manifest.files()),
+            Err(error) if config.log.is_on => return Err(error),
+            Err(_) => {}
         }
         self.ledger.adopt(files::data_ledger(&config), all)?;
         self.state.lock().is_restored = false;
