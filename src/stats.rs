@@ -77,6 +77,8 @@ pub struct ScanStats {
 /// Aligned so that no two loops write to one cache line.
 #[repr(align(128))]
 pub struct LoopStats {
+    /// Which loop these are of.
+    pub index: usize,
     /// By the command's index in the table.
     pub commands: Box<[CachePadded<CommandStats>]>,
     pub error_replies: Counter,
@@ -150,7 +152,8 @@ impl Latency {
 
 impl Stats {
     pub fn new(loops: usize, commands: usize) -> Self {
-        let new_loop = |_| LoopStats {
+        let new_loop = |index| LoopStats {
+            index,
             commands: (0..commands).map(|_| CachePadded::default()).collect(),
             error_replies: Counter::default(),
             errors: Mutex::default(),

@@ -2,13 +2,14 @@
 
 mod describe;
 mod mailbox;
+mod traffic;
 
 use std::{
     collections::BTreeMap,
-    os::fd::{AsFd, OwnedFd},
+    os::fd::{AsFd, OwnedFd, RawFd},
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicU64, AtomicUsize, Ordering},
     },
     time::Instant,
 };
@@ -17,8 +18,12 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 pub use mailbox::{Mail, Mailbox};
+pub use traffic::Traffic;
 
-use crate::{net::Endpoint, resp::Protocol};
+use crate::{
+    net::Endpoint,
+    resp::{Buffers, Protocol},
+};
 
 /// The shared part of a client.
 pub struct Presence {
@@ -31,6 +36,7 @@ pub struct Presence {
     pub mailbox: Mailbox,
     /// How many channels, patterns and shard channels it is subscribed to.
     pub subscriptions: [AtomicUsize; 3],
+    bytes_written: AtomicU64,
     socket: OnceLock<OwnedFd>,
 }
 
@@ -43,6 +49,10 @@ pub struct Status {
     pub library_version: String,
     pub role: Role,
     pub is_spared_eviction: bool,
+    pub is_blocked: bool,
+    /// Of its socket, once it is being served.
+    pub descriptor: Option<RawFd>,
+    pub event_loop: usize,
     pub activity: Activity,
 }
 
@@ -63,11 +73,20 @@ pub struct Activity {
     pub protocol: Protocol,
     /// The commands in its open transaction.
     pub queued: Option<usize>,
-    pub is_blocked: bool,
+    pub queued_bytes: usize,
+    /// How many keys it watches.
+    pub watched: usize,
     pub reads_replicas: bool,
     pub leaves_keys_untouched: bool,
-    pub input_bytes: usize,
+    /// Of the request that is running or waiting.
+    pub argument_bytes: usize,
+    pub traffic: Traffic,
+    pub output: Buffers,
+    /// Of the replies that were still to be sent.
     pub output_bytes: usize,
+    /// The most that the open buffer of `output` has held.
+    pub output_peak: usize,
+    pub bytes_written: u64,
 }
 
 impl Presence {
@@ -80,6 +99,7 @@ impl Presence {
             status: Mutex::default(),
             mailbox: Mailbox::default(),
             subscriptions: Default::default(),
+            bytes_written: AtomicU64::new(0),
             socket: OnceLock::new(),
         }
     }
@@ -87,6 +107,17 @@ impl Presence {
     #[inline]
     pub fn is_subscriber(&self) -> bool {
         self.subscriptions.iter().any(|count| count.load(Ordering::Relaxed) > 0)
+    }
+
+    #[inline]
+    pub fn bytes_written(&self) -> u64 {
+        self.bytes_written.load(Ordering::Relaxed)
+    }
+
+    /// Only the connection's own task may call this.
+    #[inline]
+    pub fn note_written(&self, bytes: usize) {
+        self.bytes_written.store(self.bytes_written() + bytes as u64, Ordering::Relaxed);
     }
 
     /// Lets [`Self::has_hung_up`] look at the socket, which costs a file descriptor.
@@ -101,11 +132,13 @@ impl Presence {
 
     /// Whether it is gone, even if its own event loop has yet to notice.
     pub fn has_hung_up(&self) -> bool {
-        let is_closed = |socket| {
-            poll(&mut [PollFd::new(socket, PollFlags::RDHUP)], Some(&Timespec::default())) == Ok(1)
-        };
-        self.mailbox.is_closed() || self.socket.get().is_some_and(is_closed)
+        self.mailbox.is_closed() || self.socket.get().is_some_and(has_stopped_sending)
     }
+}
+
+/// Whether the other end has closed, even if what it sent before that is still unread.
+pub fn has_stopped_sending(socket: &impl AsFd) -> bool {
+    poll(&mut [PollFd::new(socket, PollFlags::RDHUP)], Some(&Timespec::default())) == Ok(1)
 }
 
 /// Clients in order of id.

@@ -5,29 +5,22 @@
 //! waiter's `errand` is taken exactly once: by that, by its timeout, or when it leaves. So nothing is
 //! popped for a client that has been told that there was nothing.
 
-use std::{
-    collections::HashMap,
-    mem,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, AtomicUsize, Ordering},
-    },
-    time::Duration,
-};
+use std::{mem, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use super::{
     Client, Engine, Sequel, TABLE, Wait,
+    attempt::shards_needed,
     context::{Context, Nesting},
-    dispatch::{HELD_POLL_INTERVAL, shards_needed},
     error::Error,
+    hold::IN_FLIGHT_POLL_INTERVAL,
     row::Command,
     wait::Answer,
 };
 use crate::{
-    keyspace::{Access, DbIndex, Interest, ShardSet, Ticket},
+    keyspace::{Access, Conditions, DbIndex, Interest, ShardSet, Ticket},
     resp::{Args, OwnedArgs, Reply},
     stats::LoopStats,
 };
@@ -59,68 +52,22 @@ struct Errand {
     stand_in: Client,
     reply: Reply,
     done: oneshot::Sender<Answer>,
+    /// The server has been a replica for all of the wait.
+    is_on_replica: bool,
 }
 
-/// The clients that are waiting for something.
-#[derive(Default)]
-pub struct Blocked {
-    for_keys: Mutex<HashMap<u64, Arc<Waiter>>>,
-    for_replicas: Mutex<HashMap<u64, oneshot::Sender<Option<Error>>>>,
-    postponed: AtomicUsize,
-    tickets_given: AtomicU64,
-}
-
-/// Runs a function when it is dropped.
-struct OnDrop<F: Fn()>(F);
-
-impl<F: Fn()> Drop for OnDrop<F> {
-    fn drop(&mut self) {
-        self.0();
-    }
-}
-
-impl Blocked {
-    pub fn len(&self) -> usize {
-        let for_keys = self.for_keys.lock().len();
-        for_keys + self.for_replicas.lock().len() + self.postponed.load(Ordering::Relaxed)
+impl Waiter {
+    pub(super) fn argument_bytes(&self) -> usize {
+        self.args.as_args().total_bytes()
     }
 
-    /// Ends a client's wait with an error, or else as its timeout would. Tells whether it waited.
-    pub(super) fn interrupt(&self, client: u64, error: Option<Error>) -> bool {
-        if let Some(interrupt) = self.for_replicas.lock().remove(&client) {
-            return interrupt.send(error).is_ok();
-        }
-        self.find(client).is_some_and(|waiter| self.end(&waiter, error))
-    }
-
-    /// Counts a client as blocked, and completes if it is interrupted.
-    pub(super) async fn interruption(&self, client: u64) -> Option<Error> {
-        let (interrupt, interrupted) = oneshot::channel();
-        self.for_replicas.lock().insert(client, interrupt);
-        let _listed = OnDrop(|| _ = self.for_replicas.lock().remove(&client));
-        interrupted.await.ok().flatten()
-    }
-
-    /// Counts a client as blocked until the result is dropped.
-    pub(super) fn postpone(&self) -> impl Drop {
-        self.postponed.fetch_add(1, Ordering::Relaxed);
-        OnDrop(|| _ = self.postponed.fetch_sub(1, Ordering::Relaxed))
-    }
-
-    fn find(&self, client: u64) -> Option<Arc<Waiter>> {
-        self.for_keys.lock().get(&client).cloned()
-    }
-
-    /// Tells whether it was still waiting.
-    fn end(&self, waiter: &Waiter, error: Option<Error>) -> bool {
-        let errand = waiter.errand.lock().take();
-        let answer = Answer::Unserved { command: waiter.command.index, error };
-        errand.map(|errand| self.answer(waiter, errand.done, answer)).is_some()
-    }
-
-    fn answer(&self, waiter: &Waiter, done: oneshot::Sender<Answer>, answer: Answer) {
-        self.for_keys.lock().remove(&waiter.ticket.client);
-        let _ = done.send(answer);
+    /// Tells whether it was still waiting. If so, `unlist` gets its client's id before that client
+    /// can begin another wait.
+    pub(super) fn end(&self, error: Option<Error>, unlist: impl FnOnce(u64)) -> bool {
+        let Some(errand) = self.errand.lock().take() else { return false };
+        unlist(self.ticket.client);
+        let _ = errand.done.send(Answer::Unserved { command: self.command.index, error });
+        true
     }
 }
 
@@ -134,14 +81,14 @@ impl Context<'_> {
             return self.is_blocked;
         }
         let (blocked, db) = (&self.engine.blocked, self.db.selected());
-        let order = blocked.tickets_given.fetch_add(1, Ordering::Relaxed) + 1;
-        let ticket = Ticket { order, client: self.client.presence.id };
+        let ticket = blocked.next_ticket(self.client.presence.id);
         block.keys.iter().for_each(|key| self.db.join_queue(db, key, ticket, block.interest));
         let (done, answer) = oneshot::channel();
         let errand = Errand {
             stand_in: self.client.stand_in(self.engine),
             reply: self.reply.sibling(),
             done,
+            is_on_replica: self.db.conditions().contains(Conditions::REPLICA),
         };
         let waiter = Arc::new(Waiter {
             ticket,
@@ -154,7 +101,8 @@ impl Context<'_> {
             errand: Mutex::new(Some(errand)),
             was_passed_over: Notify::new(),
         });
-        blocked.for_keys.lock().insert(ticket.client, waiter.clone());
+        self.client.report(self.reply, waiter.argument_bytes());
+        blocked.add_waiter(&self.client.presence, waiter.clone());
         self.client.waiter = Some(waiter.clone());
         self.client.sequel = Some(Sequel::Wait(Wait::Keys(waiter, answer, block.timeout)));
         true
@@ -167,17 +115,17 @@ impl Context<'_> {
     #[cold]
     pub(super) fn serve_ready_keys(&mut self) -> bool {
         self.db.release_time();
-        while let Some((db, key)) = self.db.take_ready_key() {
+        while let Some(key) = self.db.take_ready_key() {
             let mut ticket = Ticket::default();
-            while let Some(next) = self.db.next_waiter(db, &key, ticket) {
+            while let Some(next) = self.db.next_waiter(key.db, &key.name, ticket) {
                 ticket = next;
                 match self.engine.blocked.find(ticket.client).filter(|it| it.ticket == ticket) {
-                    None => self.db.leave_queue(db, &key, ticket),
+                    None => self.db.leave_queue(key.db, &key.name, ticket),
                     Some(waiter) if self.db.locked_shards().covers(waiter.shards) => {
                         self.serve(&waiter)
                     }
                     Some(_) => {
-                        self.db.make_ready(db, &key);
+                        self.db.put_back(key);
                         return true;
                     }
                 }
@@ -193,16 +141,21 @@ impl Context<'_> {
         };
         self.db.select(waiter.db);
         errand.stand_in.stats = self.client.stats.clone();
-        let refusal = match self.engine.admits(waiter, &mut errand.stand_in, &self.db) {
+        errand.stand_in.refresh_config(self.engine);
+        let (command, args) = (waiter.command, waiter.args.as_args());
+        let rights = self.engine.authorize(&mut errand.stand_in, command, args, Nesting::None);
+        let refusal = match rights.and_then(|()| self.engine.admits(waiter, errand, &self.db)) {
             Ok(true) if self.run_again(waiter, errand) => None,
             Ok(true) => return,
             Ok(false) => return waiter.was_passed_over.notify_one(),
             Err(error) => Some(error),
         };
-        if let Some(Errand { stand_in, reply, done }) = slot.take() {
+        if let Some(Errand { stand_in, reply, done, .. }) = slot.take() {
+            self.client.stats.commands[command.index].rejected.add(refusal.is_some().into());
             let answer =
                 refusal.map_or_else(|| Answer::Served(Box::new((stand_in, reply))), Answer::Failed);
-            self.engine.blocked.answer(waiter, done, answer);
+            self.engine.blocked.remove(waiter.ticket.client);
+            let _ = done.send(answer);
         }
     }
 
@@ -232,23 +185,19 @@ impl Engine {
         }
     }
 
-    /// As [`Self::may_run`]. The rights, the role or the slot's owner may have changed by now.
-    fn admits(
-        &self,
-        waiter: &Waiter,
-        stand_in: &mut Client,
-        db: &Access<'_>,
-    ) -> Result<bool, Error> {
+    /// As [`Self::may_run`]. The role or the slot's owner may have changed by now.
+    fn admits(&self, waiter: &Waiter, errand: &mut Errand, db: &Access<'_>) -> Result<bool, Error> {
+        let Errand { stand_in, is_on_replica, .. } = errand;
         stand_in.refresh_config(self);
         stand_in.pace.resume();
+        let is_replica = db.conditions().contains(Conditions::REPLICA);
+        *is_on_replica &= is_replica;
         let (command, args) = (waiter.command, waiter.args.as_args());
-        self.authorize(stand_in, command, args, Nesting::None)?;
-        self.may_run((command, command.needs), stand_in, args, db).map_err(|error| match error {
-            Error::ReadOnly => Error::Unblocked(
-                "force unblock from blocking operation, instance state changed (master -> replica?)",
-            ),
-            other => other,
-        })
+        match self.may_run((command, command.needs), stand_in, args, db) {
+            Err(error) if error.is_about_routing() => Err(error),
+            _ if is_replica && !*is_on_replica => Err(Error::Demoted),
+            verdict => verdict,
+        }
     }
 
     pub(super) async fn wait_for_keys(
@@ -279,7 +228,7 @@ impl Engine {
                 () = conditions_changed => {}
                 Some(_) = async { views.as_mut()?.changed().await.ok() } => {}
                 () = waiter.was_passed_over.notified() => wants_turn = true,
-                () = tokio::time::sleep(HELD_POLL_INTERVAL), if wants_turn => {}
+                () = tokio::time::sleep(IN_FLIGHT_POLL_INTERVAL), if wants_turn => {}
             }
         }
     }
@@ -288,14 +237,9 @@ impl Engine {
         {
             let mut db = self.keyspace.lock_unless_busy(waiter.shards).await?;
             db.select(waiter.db);
-            let verdict = self.admits(waiter, &mut waiter.errand.lock().as_mut()?.stand_in, &db);
+            let verdict = self.admits(waiter, waiter.errand.lock().as_mut()?, &db);
             match verdict {
-                Err(
-                    error @ (Error::Unblocked(_)
-                    | Error::Moved(_)
-                    | Error::Ask(_)
-                    | Error::NoPermission(_)),
-                ) => {
+                Err(error @ (Error::Demoted | Error::Moved(_) | Error::Ask(_))) => {
                     return Some(error);
                 }
                 Ok(false) => return None,
@@ -309,6 +253,7 @@ impl Engine {
 
     /// Follows every wait, however it ended.
     pub async fn leave_queues(&self, client: &mut Client) {
+        self.blocked.remove(client.presence.id);
         let Some(waiter) = client.waiter.take() else { return };
         self.blocked.end(&waiter, None);
         let mut db = self.keyspace.lock(waiter.shards).await;

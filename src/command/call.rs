@@ -96,6 +96,7 @@ impl Call {
         let stats = &client.stats.commands[self.command.index];
         let took = client.pace.lap() - self.started;
         stats.latency.record(took);
+        client.traffic.commands += 1;
         engine.traces.note_duration(self.command, client, args, took);
         if let Err(error) = result {
             stats.failed.add(1);

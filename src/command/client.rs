@@ -6,11 +6,11 @@ use std::{
 };
 
 use super::{
-    Engine, Sequel, acl::User, admit::Needs, blocking::Waiter, error::Error, route::Routing,
-    row::Command,
+    Engine, Sequel, acl::User, admit::Needs, blocking::Waiter, error::Error, hold::Place,
+    route::Routing, row::Command,
 };
 use crate::{
-    clients::{Activity, Presence},
+    clients::{Activity, Presence, Traffic},
     config::{BufferLimit, Config},
     journal::{Effects, Receipt},
     keyspace::{DbIndex, Located, ShardSet, Watch},
@@ -38,6 +38,7 @@ pub struct Client {
     config_version: u64,
     pub stats: Arc<LoopStats>,
     pub pace: Pace,
+    pub traffic: Traffic,
     /// The first argument of the request that is running, if it has been hashed already.
     pub located: Option<Located>,
     /// Of the unit that is running.
@@ -61,6 +62,8 @@ pub struct Client {
     pub(super) leaves_keys_untouched: bool,
     /// While it has places in the queues of keys.
     pub(super) waiter: Option<Arc<Waiter>>,
+    /// It was held up, and those behind it in the line wait while it runs what it has sent.
+    pub turn: Option<Place>,
 }
 
 /// As CLIENT REPLY has set them.
@@ -103,6 +106,7 @@ impl Client {
             config_version,
             stats,
             pace: Pace::new(),
+            traffic: Traffic::default(),
             located: None,
             effects: Effects::default(),
             is_out_of_memory: false,
@@ -118,6 +122,7 @@ impl Client {
             is_monitor: false,
             leaves_keys_untouched: false,
             waiter: None,
+            turn: None,
         };
         client.log_out(user);
         client
@@ -161,20 +166,27 @@ impl Client {
         }
     }
 
-    /// Lets other threads know how things stand.
+    /// Lets other threads know how things stand. `argument_bytes` are of the request in hand.
     #[inline]
-    pub fn report(&self, reply: &Reply, input_bytes: usize, is_blocked: bool) {
-        self.presence.status.lock().activity = Activity {
+    pub fn report(&self, reply: &Reply, argument_bytes: usize) {
+        let (transaction, output) = (self.transaction.as_ref(), reply.buffers());
+        let activity = &mut self.presence.status.lock().activity;
+        *activity = Activity {
             time: Some(self.pace.last_command),
             command: self.last_command,
             db: self.db.get(),
             protocol: reply.protocol,
-            queued: self.transaction.as_ref().map(|transaction| transaction.queue.len()),
-            is_blocked,
+            queued: transaction.map(|it| it.queue.len()),
+            queued_bytes: transaction.map_or(0, |it| it.bytes),
+            watched: self.watch.len(),
             reads_replicas: self.routing.reads_replicas,
             leaves_keys_untouched: self.leaves_keys_untouched,
-            input_bytes,
+            argument_bytes,
+            traffic: self.traffic,
+            output,
             output_bytes: reply.len(),
+            output_peak: activity.output_peak.max(output.open_bytes),
+            bytes_written: self.presence.bytes_written(),
         };
     }
 
@@ -272,6 +284,12 @@ impl Pace {
     #[inline]
     pub fn resume(&mut self) {
         self.mark = Instant::now();
+    }
+
+    /// The same, and the client counts as having just sent a command.
+    pub fn end_idleness(&mut self) {
+        self.resume();
+        self.last_command = self.mark;
     }
 
     /// The latest reading.

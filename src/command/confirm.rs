@@ -1,12 +1,11 @@
 //! WAIT and WAITAOF: waiting until a client's writes have got far enough.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use super::{Engine, wait::Answer};
-use crate::{journal::Receipt, replication::Reach};
+use super::{Engine, error::Error, wait::Answer};
+use crate::{clients::Presence, journal::Receipt, replication::Reach};
 
 pub struct Confirmations {
-    pub client: u64,
     pub receipt: Receipt,
     pub reach: Reach,
     pub replicas: usize,
@@ -18,7 +17,7 @@ pub struct Confirmations {
 }
 
 impl Confirmations {
-    pub async fn gather(&self, engine: &Engine) -> Answer {
+    pub async fn gather(&self, engine: &Engine, client: &Arc<Presence>) -> Answer {
         let all = async {
             if self.wants_own_log {
                 engine.persistence.make_durable(self.receipt.log).await;
@@ -28,8 +27,10 @@ impl Confirmations {
         let error = tokio::select! {
             biased;
             _ = tokio::time::timeout(self.timeout, all) => None,
-            error = engine.blocked.interruption(self.client) => error,
+            () = log_turned_off(engine), if self.wants_own_log => Some(Error::NoLogToWaitFor),
+            error = engine.blocked.add_until_interrupted(client) => error,
         };
+        let error = error.or_else(|| engine.replication.link().map(|_| Error::Demoted));
         error.map_or_else(|| self.so_far(engine), Answer::Failed)
     }
 
@@ -40,5 +41,15 @@ impl Confirmations {
             replicas: engine.replication.replicas.count_with(self.receipt.stream, self.reach),
             depositions: self.depositions,
         }
+    }
+}
+
+async fn log_turned_off(engine: &Engine) {
+    loop {
+        let applied = engine.settings_applied.notified();
+        if !engine.settings.current().log.is_on {
+            return;
+        }
+        applied.await;
     }
 }

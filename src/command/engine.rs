@@ -7,9 +7,10 @@ use std::{
 
 use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::{
-    TABLE, acl::Acl, blocking::Blocked, failover::FailoverState, pause::Pause,
+    TABLE, acl::Acl, blocked::Blocked, failover::FailoverState, hold::Line, pause::Pause,
     scripting::Scripting, shutdown::Shutdown, trace::Traces, transfer::Transfers,
 };
 use crate::{
@@ -35,10 +36,12 @@ pub struct Engine {
     pub stats: Stats,
     pub connections: CachePadded<Connections>,
     pub blocked: CachePadded<Blocked>,
+    pub(super) line: Arc<Line>,
     pub(super) pause: Arc<Pause>,
     pub(super) scripting: Scripting,
     pub(super) failover: FailoverState,
     pub(super) traces: Traces,
+    pub(super) settings_applied: Notify,
     pub gauges: Mutex<Gauges>,
     pub(super) started: Instant,
     /// Tells this run of the server from any other.
@@ -82,10 +85,12 @@ impl Engine {
             shutdown: Shutdown::default(),
             connections: CachePadded::default(),
             blocked: CachePadded::default(),
+            line: Arc::default(),
             pause: Arc::default(),
             scripting: Scripting::default(),
             failover: FailoverState::default(),
             traces: Traces::default(),
+            settings_applied: Notify::new(),
             gauges: Mutex::default(),
             started: Instant::now(),
             run_id: History::new_id(),
@@ -110,5 +115,6 @@ impl Engine {
         self.keyspace.hub().limit_mail(config.output_limits.subscriber.hard_bytes);
         self.persistence.apply_settings();
         self.replication.apply_settings(access);
+        self.settings_applied.notify_waiters();
     }
 }

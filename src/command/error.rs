@@ -76,6 +76,13 @@ pub enum Error {
     Script(Box<Failure>),
     #[error("UNBLOCKED {0}")]
     Unblocked(&'static str),
+    /// The connection closes after it, so that the client goes and finds the new primary.
+    #[error(
+        "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"
+    )]
+    Demoted,
+    #[error("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.")]
+    NoLogToWaitFor,
     #[error("LOADING Redis is loading the dataset in memory")]
     Loading,
     #[error("READONLY You can't write against a read only replica.")]

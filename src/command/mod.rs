@@ -2,6 +2,8 @@
 
 mod acl;
 mod admit;
+mod attempt;
+mod blocked;
 mod blocking;
 mod call;
 mod client;
@@ -14,6 +16,8 @@ mod error;
 mod failover;
 mod family;
 mod health;
+mod held;
+mod hold;
 mod key_spec;
 mod options;
 mod paging;
@@ -41,4 +45,4 @@ pub use health::why_ping_fails;
 pub use replay::Replay;
 pub use shutdown::ShutdownOptions;
 pub use table::TABLE;
-pub use wait::{Sequel, Wait};
+pub use wait::{Ending, Sequel, Wait};

@@ -6,6 +6,7 @@ use super::{
     Client, Engine,
     context::Context,
     error::{Error, Result},
+    hold::Hold,
     row::{Command, ScanReply, Source, Walk},
     sweep::Sweep,
 };
@@ -24,6 +25,14 @@ pub struct Paging {
     answer: Answer,
 }
 
+/// The page of a SCANDEL, whose keys are being deleted.
+pub struct Deletion {
+    sweep: Sweep,
+    page: Finished,
+    spans_cluster: bool,
+    answer: Answer,
+}
+
 struct Answer {
     command: &'static Command,
     form: ScanReply,
@@ -36,13 +45,18 @@ impl Paging {
         Self { walk, deadline, answer: Answer { command, form } }
     }
 
-    /// Runs with one shard locked at a time, and lets other clients in between.
-    pub async fn run(self, engine: &Engine, client: &mut Client, reply: &mut Reply) -> Result {
+    /// Runs with one shard locked at a time, and lets other clients in between. Replies, unless the
+    /// keys are still to be deleted.
+    pub async fn run(
+        self,
+        engine: &Engine,
+        client: &mut Client,
+        reply: &mut Reply,
+    ) -> Result<Option<Box<Deletion>>> {
         let Walk { source, deleting } = self.walk;
-        let (mut page, cluster) = match source {
-            Source::Local(scan) => {
-                (run_slices(*scan, Some(self.deadline), engine, client).await?, None)
-            }
+        let spans_cluster = matches!(source, Source::Cluster(_));
+        let mut page = match source {
+            Source::Local(scan) => run_slices(*scan, Some(self.deadline), engine, client).await?,
             Source::FirstOf(scans) => {
                 let mut page = Finished::default();
                 for scan in scans {
@@ -50,23 +64,16 @@ impl Paging {
                         page = run_slices(scan, None, engine, client).await?;
                     }
                 }
-                (page, None)
+                page
             }
-            Source::Cluster(query) => {
-                let cluster = engine.cluster.as_ref().ok_or(Error::ClusterDown)?;
-                (scan_cluster(cluster, query).await?, Some(cluster))
-            }
+            Source::Cluster(query) => scan_cluster(call_on_cluster(engine, client)?, query).await?,
         };
-        if let Some(filter) = deleting {
-            let mut sweep = Sweep::new(self.answer.command, filter, &mut page);
-            let result = match cluster {
-                Some(cluster) => Box::pin(sweep.run_across(cluster, engine, client)).await,
-                None => Box::pin(sweep.run(engine, client)).await,
-            };
-            sweep.finish(result, &mut page)?;
-        }
-        self.answer.give(page, client, reply);
-        Ok(())
+        let Some(filter) = deleting else {
+            self.answer.give(page, client, reply);
+            return Ok(None);
+        };
+        let sweep = Sweep::new(self.answer.command, filter, &mut page);
+        Ok(Some(Box::new(Deletion { sweep, page, spans_cluster, answer: self.answer })))
     }
 
     /// Runs under the locks already held.
@@ -95,6 +102,30 @@ impl Paging {
         self.answer.give(page, cx.client, cx.reply);
         Ok(())
     }
+}
+
+impl Deletion {
+    /// Goes on to the end of the page, or until it is held up.
+    pub async fn run(&mut self, engine: &Engine, client: &mut Client) -> Result<Option<Hold>> {
+        if self.spans_cluster {
+            Box::pin(self.sweep.run_across(call_on_cluster(engine, client)?, engine, client)).await
+        } else {
+            Box::pin(self.sweep.run(engine, client)).await
+        }
+    }
+
+    /// Replies, as [`Sweep::finish`] has it.
+    pub fn finish(mut self, result: Result, client: &Client, reply: &mut Reply) -> Result {
+        self.sweep.finish(result, &mut self.page)?;
+        self.answer.give(self.page, client, reply);
+        Ok(())
+    }
+}
+
+/// Other nodes may be slow to answer, so no client is kept waiting in line behind this one.
+fn call_on_cluster<'a>(engine: &'a Engine, client: &mut Client) -> Result<&'a Cluster> {
+    client.turn = None;
+    engine.cluster.as_deref().ok_or(Error::ClusterDown)
 }
 
 fn run_locked(mut scan: Scan, deadline: Option<Instant>, cx: &mut Context<'_>) -> Result<Finished> {

@@ -4,8 +4,8 @@ use std::sync::{Arc, atomic::Ordering};
 
 use super::{
     Client, Engine, TABLE,
+    attempt::{enqueue, shards_needed},
     context::Context,
-    dispatch::{enqueue, shards_needed},
     error::{Error, echo},
     options::Keyword,
     row::{Command, Flags},

@@ -1,6 +1,10 @@
-//! Commands whose reply comes later, with no lock held meanwhile.
+//! Requests whose reply comes later, with no lock held meanwhile.
+//!
+//! Whatever a client waits for, it leaves a [`Wait`] to its connection. That goes on sending earlier
+//! replies, and notices if the client hangs up or is killed.
 
 use std::{
+    future::pending,
     sync::{Arc, mpsc},
     time::Duration,
 };
@@ -18,11 +22,14 @@ use super::{
     confirm::Confirmations,
     error::Error,
     failover::Failover,
+    held::Held,
+    hold::{Hold, Place},
     shutdown::ShutdownOptions,
     steps::{Outcomes, Steps},
     transfer::Transfer,
 };
 use crate::{
+    clients::Presence,
     persistence::{Completion, Reload},
     replication::SyncRequest,
     resp::Reply,
@@ -39,6 +46,7 @@ pub enum Sequel {
 
 pub enum Wait {
     Keys(Arc<Waiter>, oneshot::Receiver<Answer>, Duration),
+    Held(Box<Held>),
     Save(Completion),
     Confirmations(Box<Confirmations>),
     Reload(Reload),
@@ -48,6 +56,13 @@ pub enum Wait {
     Steps(Steps),
     /// Its error is the text of one.
     Task(BoxFuture<'static, Result<(), String>>),
+}
+
+/// How a wait has ended.
+pub enum Ending {
+    Answered(Answer),
+    /// The request is to be given to [`Engine::resume`].
+    Released(Box<Held>, Option<Place>),
 }
 
 pub enum Answer {
@@ -77,13 +92,44 @@ impl Wait {
         Self::Task(Box::pin(on_a_thread(work)))
     }
 
-    /// Whether it is pointless once the client has hung up.
+    /// Whether it is given up when the client stops sending. Any other goes on to its end.
     pub fn needs_client(&self) -> bool {
-        matches!(self, Self::Keys(..) | Self::Confirmations(_))
+        match self {
+            // Redis would not have read on until its MIGRATE was over, and then have run it.
+            Self::Held(held) => held.hold != Hold::KeyInFlight,
+            other => matches!(other, Self::Keys(..) | Self::Confirmations(_)),
+        }
     }
 
-    pub async fn finish(self, engine: &Arc<Engine>) -> Answer {
+    /// Of the request, if that is kept meanwhile.
+    pub fn argument_bytes(&self) -> usize {
         match self {
+            Self::Keys(waiter, ..) => waiter.argument_bytes(),
+            Self::Held(held) => held.args.as_args().total_bytes(),
+            _ => 0,
+        }
+    }
+
+    /// Unless it ends at once, the client counts as blocked until [`Engine::leave_queues`].
+    pub async fn finish(self, engine: &Arc<Engine>, client: &Arc<Presence>) -> Ending {
+        let lists_itself = matches!(self, Self::Keys(..) | Self::Confirmations(_));
+        let stay_listed = async {
+            engine.blocked.add(client);
+            pending().await
+        };
+        tokio::select! {
+            biased;
+            ending = self.run(engine, client) => ending,
+            never = stay_listed, if !lists_itself => never,
+        }
+    }
+
+    async fn run(self, engine: &Arc<Engine>, client: &Arc<Presence>) -> Ending {
+        Ending::Answered(match self {
+            Self::Held(held) => {
+                let place = held.wait(engine).await;
+                return Ending::Released(held, place);
+            }
             Self::Save(completion) => match completion.await {
                 Ok(Ok(())) => Answer::Ok,
                 Ok(Err(problem)) => Answer::Failed(Error::other(problem)),
@@ -92,7 +138,7 @@ impl Wait {
             Self::Keys(waiter, answer, timeout) => {
                 engine.wait_for_keys(&waiter, answer, timeout).await
             }
-            Self::Confirmations(wanted) => wanted.gather(engine).await,
+            Self::Confirmations(wanted) => wanted.gather(engine, client).await,
             Self::Reload(source) => {
                 let engine = engine.clone();
                 let reload =
@@ -116,7 +162,7 @@ impl Wait {
             Self::Shutdown(_) => {
                 Answer::Failed(Error::other("Errors trying to SHUTDOWN. Check logs."))
             }
-        }
+        })
     }
 }
 
@@ -135,14 +181,16 @@ impl Answer {
                 let (stand_in, answer) = *served;
                 client.receipt = client.receipt.then(stand_in.receipt);
                 client.routing.unconfirmed = stand_in.routing.unconfirmed;
+                client.traffic.commands += 1;
                 reply.append(answer);
             }
             Self::Unserved { command, error } => {
                 let stats = &client.stats.commands[command];
                 stats.latency.record(Duration::ZERO);
                 stats.failed.add(error.is_some().into());
+                client.traffic.commands += 1;
                 match error {
-                    Some(error) => client.fail(reply, error),
+                    Some(error) => fail(client, reply, error),
                     None => reply.null_array(),
                 }
             }
@@ -165,15 +213,21 @@ impl Answer {
                 }
                 reply.count(replicas);
             }
-            Self::Failed(error) => client.fail(reply, error),
+            Self::Failed(error) => fail(client, reply, error),
             Self::None => client.sequel = Some(Sequel::Close),
         }
-        client.pace.resume();
-        client.pace.lap();
+        client.pace.end_idleness();
         if client.is_silenced {
             reply.truncate(reply_len);
         }
     }
+}
+
+fn fail(client: &mut Client, reply: &mut Reply, error: Error) {
+    if matches!(error, Error::Demoted) {
+        client.sequel = Some(Sequel::Close);
+    }
+    client.fail(reply, error);
 }
 
 /// Hands this thread's event loop to another thread, so that the running command may go on for long

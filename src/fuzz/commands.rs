@@ -103,7 +103,7 @@ impl Rig {
         self.run(text.split(|&byte| byte == b'\n').filter_map(split_words));
     }
 
-    /// As one client. It leaves when a command has to wait for a pause to end.
+    /// As one client, which waits for nothing: a command that blocks or is paused is dropped.
     fn run(&mut self, requests: impl Iterator<Item = Vec<Vec<u8>>>) {
         let Self { engine, runtime, is_spent } = self;
         let mut client = Client::nobody(engine, engine.stats.of_loop(0));

@@ -195,6 +195,7 @@ impl Shard {
 
     pub(super) fn flush(&mut self, db: DbIndex, seed: &Seed) {
         self.touch_existing(db, db, seed);
+        self.waiters.touch_eager(db);
         let table = mem::take(&mut self.tables[db.0]);
         self.tables[db.0].keep_index(self.indexes_prefixes);
         self.counters.rehashes += table.rehashes();
@@ -207,16 +208,16 @@ impl Shard {
         for (db, holder) in [(first, first), (first, second), (second, first), (second, second)] {
             self.touch_existing(db, holder, seed);
         }
+        [first, second].into_iter().for_each(|db| self.waiters.touch_all(db));
         self.tables.swap(first.0, second.0);
         self.counters.changes += 1;
     }
 
-    /// Tells those who wait for keys of `db`, and those who watch one that `holder` has.
-    fn touch_existing(&mut self, db: DbIndex, holder: DbIndex, seed: &Seed) {
+    /// Tells those who watch a key of `db` that `holder` has.
+    fn touch_existing(&self, db: DbIndex, holder: DbIndex, seed: &Seed) {
         let (watchers, table) = (&self.watchers[db.0], &self.tables[holder.0]);
         let exists = |name: &&[u8]| table.find(self.layout.key(name, seed)).is_ok();
         watchers.names().filter(exists).for_each(|name| watchers.touch(name));
-        self.waiters.touch_all(db);
     }
 
     /// Frees a table that is no database any more, once the running snapshot is done with it.
@@ -282,7 +283,7 @@ impl Shard {
     #[inline]
     fn tidy_after_change(&mut self, db: DbIndex, key: Key<'_>, former: Option<Value>) {
         self.watchers[db.0].touch(key.name);
-        self.waiters.touch(db, key.name);
+        self.waiters.note_change(db, key, &self.tables[db.0]);
         self.publish_growth(db, UNPUBLISHED_BYTES);
         if let Some(former) = former {
             self.common.reclaimer.free(former);

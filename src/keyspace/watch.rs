@@ -27,6 +27,10 @@ impl Watch {
         self.shards
     }
 
+    pub fn len(&self) -> usize {
+        self.keys.len()
+    }
+
     pub fn add(&mut self, access: &mut Access<'_>, name: &[u8]) {
         let db = access.selected();
         let shard = access.layout().shard_of_key(name);

@@ -112,7 +112,10 @@ impl Replication {
     pub async fn wait_for_acks(&self, offset: u64, reach: Reach, wanted: usize) {
         let is_done = || self.replicas.count_with(offset, reach) >= wanted || self.link().is_some();
         if !is_done() {
-            self.keyspace.journal().broadcast(&["REPLCONF", "GETACK", "*"]);
+            // The offset stands still during a pause. Replicas report every second, unasked.
+            if !self.keyspace.conditions.get().intersects(Conditions::HOLDING_WRITES) {
+                self.keyspace.journal().broadcast(&["REPLCONF", "GETACK", "*"]);
+            }
             self.replicas.wait_until(is_done).await;
         }
     }

@@ -26,6 +26,11 @@ impl<'a> Args<'a> {
         self.spans.get(index).map(|span| &self.bytes[span.clone()])
     }
 
+    /// The sum of their lengths.
+    pub fn total_bytes(self) -> usize {
+        self.spans.iter().map(Range::len).sum()
+    }
+
     /// All but the first `count`.
     pub fn skip(self, count: usize) -> Self {
         Self { spans: &self.spans[count.min(self.len())..], ..self }

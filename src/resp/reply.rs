@@ -32,13 +32,38 @@ impl Protocol {
 #[derive(Default)]
 pub struct Reply {
     pub protocol: Protocol,
-    chunks: VecDeque<Bytes>,
+    chunks: VecDeque<Chunk>,
     chunk_bytes: usize,
+    /// The part of `chunk_bytes` that is shared.
+    shared_bytes: usize,
     /// Follows the chunks.
     tail: Vec<u8>,
     /// Past this, what is written is dropped, so that no command can fill the memory. 0 is no limit.
     pub max_bytes: usize,
     has_overflowed: bool,
+}
+
+struct Chunk {
+    bytes: Bytes,
+    /// It is a stored value or a message, and no copy of one.
+    is_shared: bool,
+}
+
+impl Chunk {
+    /// How many of `len` of its bytes count as shared.
+    fn shared(&self, len: usize) -> usize {
+        if self.is_shared { len } else { 0 }
+    }
+}
+
+/// Where a reply's bytes lie: in full chunks, and then in the open buffer that is being written to.
+#[derive(Clone, Copy, Default)]
+pub struct Buffers {
+    pub chunks: usize,
+    /// In those chunks that are sent from where a value lies.
+    pub shared_bytes: usize,
+    pub open_bytes: usize,
+    pub open_capacity: usize,
 }
 
 impl Reply {
@@ -100,7 +125,7 @@ impl Reply {
             return self.bulk(value);
         }
         self.header(b'$', value.len());
-        self.push_chunk(value.clone());
+        self.push_chunk(Chunk { bytes: value.clone(), is_shared: true });
         self.put(b"\r\n");
     }
 
@@ -224,20 +249,31 @@ impl Reply {
         self.len() == 0
     }
 
+    #[inline]
+    pub fn buffers(&self) -> Buffers {
+        Buffers {
+            chunks: self.chunks.len(),
+            shared_bytes: self.shared_bytes,
+            open_bytes: self.tail.len(),
+            open_capacity: self.tail.capacity(),
+        }
+    }
+
     /// Takes back what was written since [`Self::len`] gave `len`.
     pub fn truncate(&mut self, len: usize) {
         while len < self.chunk_bytes
             && let Some(last) = self.chunks.pop_back()
         {
-            self.chunk_bytes -= last.len();
-            self.tail = last.into();
+            self.chunk_bytes -= last.bytes.len();
+            self.shared_bytes -= last.shared(last.bytes.len());
+            self.tail = last.bytes.into();
         }
         self.tail.truncate(len - self.chunk_bytes);
     }
 
     /// The bytes to send, in order.
     pub fn slices(&self) -> impl Iterator<Item = IoSlice<'_>> {
-        self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]]).map(IoSlice::new)
+        self.chunks.iter().map(|chunk| &chunk.bytes[..]).chain([&self.tail[..]]).map(IoSlice::new)
     }
 
     /// The same in one piece.
@@ -262,11 +298,13 @@ impl Reply {
             }
         }
         self.chunk_bytes -= sent;
-        while let Some(whole) = self.chunks.pop_front_if(|chunk| chunk.len() <= sent) {
-            sent -= whole.len();
+        while let Some(whole) = self.chunks.pop_front_if(|chunk| chunk.bytes.len() <= sent) {
+            sent -= whole.bytes.len();
+            self.shared_bytes -= whole.shared(whole.bytes.len());
         }
         if let Some(partly_sent) = self.chunks.front_mut() {
-            partly_sent.advance(sent);
+            partly_sent.bytes.advance(sent);
+            self.shared_bytes -= partly_sent.shared(sent);
         }
     }
 
@@ -306,9 +344,10 @@ impl Reply {
         self.tail.reserve_exact(min_bytes.max(CHUNK_BYTES));
     }
 
-    fn push_chunk(&mut self, chunk: Bytes) {
+    fn push_chunk(&mut self, chunk: Chunk) {
         self.seal_tail();
-        self.chunk_bytes += chunk.len();
+        self.chunk_bytes += chunk.bytes.len();
+        self.shared_bytes += chunk.shared(chunk.bytes.len());
         self.chunks.push_back(chunk);
     }
 
@@ -318,11 +357,12 @@ impl Reply {
         }
         self.chunk_bytes += self.tail.len();
         // A mostly empty buffer is kept for what follows, so that a chunk holds little slack.
-        if self.tail.len() < self.tail.capacity() / 2 {
-            self.chunks.push_back(Bytes::copy_from_slice(&self.tail));
-            self.tail.clear();
+        let bytes = if self.tail.len() < self.tail.capacity() / 2 {
+            Bytes::copy_from_slice(&self.tail)
         } else {
-            self.chunks.push_back(mem::take(&mut self.tail).into());
-        }
+            mem::take(&mut self.tail).into()
+        };
+        self.tail.clear();
+        self.chunks.push_back(Chunk { bytes, is_shared: false });
     }
 }

@@ -1,8 +1,10 @@
 //! One client's socket: read, run what has arrived, write the replies together.
 
 use std::{
+    convert::Infallible,
     future::poll_fn,
     io::{self, IoSlice},
+    os::fd::{AsFd, AsRawFd},
     pin::pin,
     sync::Arc,
     task::Poll,
@@ -17,8 +19,8 @@ use tokio::{
 };
 
 use crate::{
-    clients::Role,
-    command::{Client, Engine, Sequel, Wait},
+    clients::{Role, has_stopped_sending},
+    command::{Client, Ending, Engine, Sequel, Wait},
     keyspace::Located,
     net::Stream,
     replication::SyncRequest,
@@ -44,7 +46,8 @@ pub struct Connection {
     parser: Parser,
     batch: Batch,
     reply: Reply,
-    is_waiting: bool,
+    /// While a request waits: how many bytes its arguments are.
+    waiting: Option<usize>,
     /// Since when it has been over the soft limit for replies.
     behind_since: Option<Instant>,
 }
@@ -59,6 +62,10 @@ enum Event {
 impl Connection {
     /// The client is among the engine's open connections, from which this removes it in the end.
     pub fn new(stream: Stream, engine: Arc<Engine>, client: Client) -> Self {
+        let mut status = client.presence.status.lock();
+        status.descriptor = Some(stream.as_fd().as_raw_fd());
+        status.event_loop = client.stats.index;
+        drop(status);
         Self {
             stream,
             engine,
@@ -68,7 +75,7 @@ impl Connection {
             parser: Parser::default(),
             batch: Batch::default(),
             reply: Reply::default(),
-            is_waiting: false,
+            waiting: None,
             behind_since: None,
         }
     }
@@ -104,6 +111,7 @@ impl Connection {
     async fn converse(&mut self) -> io::Result<Option<SyncRequest>> {
         loop {
             self.run_requests().await?;
+            self.client.turn = None;
             self.settle().await?;
             match self.client.sequel.take() {
                 None if self.read().await? => {}
@@ -128,30 +136,70 @@ impl Connection {
         may_answer.then_some(()).ok_or_else(|| io::Error::other("the lease ended before a reply"))
     }
 
-    /// Earlier replies go out meanwhile, and later requests wait their turn.
+    /// Every wait of a client's goes through here.
     async fn wait(&mut self, wait: Wait) -> io::Result<()> {
-        let (engine, needs_client) = (self.engine.clone(), wait.needs_client());
+        let (engine, presence) = (self.engine.clone(), self.client.presence.clone());
         if let Wait::Keys(..) = wait {
-            self.client.presence.share_socket(&self.stream);
+            presence.share_socket(&self.stream);
         }
-        let mut answer = pin!(wait.finish(&engine));
-        let mut is_open = true;
-        self.is_waiting = true;
-        let answer = loop {
-            tokio::select! {
-                biased;
-                answer = &mut answer => break answer,
-                read = self.read(), if is_open => is_open = read.unwrap_or(false),
-            }
-            is_open &= self.input.len() <= self.client.limits(&engine).max_request_bytes;
-            if !is_open && needs_client {
-                return Err(io::ErrorKind::UnexpectedEof.into());
+        let needs_client = wait.needs_client();
+        self.waiting = Some(wait.argument_bytes());
+        self.client.pace.end_idleness();
+        self.report();
+        let mut ending = Box::pin(async move { wait.finish(&engine, &presence).await });
+        let ending = tokio::select! {
+            biased;
+            ending = &mut ending => ending,
+            Err(error) = self.attend(needs_client) => {
+                if !needs_client {
+                    tokio::spawn(ending);
+                }
+                return Err(error);
             }
         };
-        self.is_waiting = false;
-        answer.give(&mut self.client, &mut self.reply);
-        engine.leave_queues(&mut self.client).await;
+        self.waiting = None;
+        self.engine.leave_queues(&mut self.client).await;
+        match ending {
+            Ending::Answered(answer) => answer.give(&mut self.client, &mut self.reply),
+            Ending::Released(held, turn) => {
+                // It may have gone just before, and this loop not have heard yet.
+                self.take_mail()?;
+                if needs_client && has_stopped_sending(&self.stream) {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                }
+                self.engine.resume(*held, turn, &mut self.client, &mut self.reply).await;
+            }
+        }
         Ok(())
+    }
+
+    /// Minds the socket during a wait: earlier replies go out, and later requests are kept for their
+    /// turn. It ends when the connection is to.
+    async fn attend(&mut self, needs_client: bool) -> io::Result<Infallible> {
+        while self.input.len() <= self.client.limits(&self.engine).max_request_bytes
+            && self.read().await?
+        {}
+        if needs_client {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        loop {
+            self.take_mail()?;
+            self.write_some()?;
+            tokio::task::yield_now().await;
+            self.next_event(false).await?;
+        }
+    }
+
+    #[inline]
+    fn measure_input(&mut self) {
+        self.client.traffic.input_bytes = self.input.len();
+        self.client.traffic.input_room = self.input.capacity() - self.input.len();
+    }
+
+    #[inline]
+    fn report(&mut self) {
+        self.measure_input();
+        self.client.report(&self.reply, self.waiting.unwrap_or(0));
     }
 
     /// Sends pending replies and mail while it waits for more input, and tells whether there was any.
@@ -164,7 +212,7 @@ impl Connection {
         self.input.reserve(READ_BYTES);
         let len = loop {
             self.take_mail()?;
-            self.client.report(&self.reply, self.input.len(), self.is_waiting);
+            self.report();
             self.write_some()?;
             if self.has_output() {
                 tokio::task::yield_now().await;
@@ -176,6 +224,8 @@ impl Connection {
             }
         };
         self.input_peak = self.input_peak.max(self.input.len());
+        self.measure_input();
+        self.client.traffic.note_read(len);
         self.client.stats.bytes_read.add(len as u64);
         Ok(len > 0)
     }
@@ -238,7 +288,8 @@ impl Connection {
     fn check_idle_time(&mut self) -> io::Result<()> {
         self.client.refresh_config(&self.engine);
         let idle = self.client.pace.last_command.elapsed().as_secs();
-        let is_excused = self.is_waiting || self.client.is_listener() || !self.reply.is_empty();
+        let is_excused =
+            self.waiting.is_some() || self.client.is_listener() || !self.reply.is_empty();
         if !is_excused && (1..=idle).contains(&self.client.config.idle_seconds) {
             return Err(io::ErrorKind::TimedOut.into());
         }
@@ -319,6 +370,7 @@ impl Connection {
         let len = self.stream.send_some(&slices)?;
         drop(slices);
         self.reply.consume(len);
+        self.client.presence.note_written(len);
         self.client.stats.bytes_written.add(len as u64);
         Ok(())
     }

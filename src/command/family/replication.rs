@@ -100,9 +100,7 @@ fn waitaof(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         return Err(Error::other("WAITAOF cannot be used with replica instances."));
     }
     if wants_own_log && !cx.client.config.log.is_on {
-        return Err(Error::other(
-            "WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
-        ));
+        return Err(Error::NoLogToWaitFor);
     }
     confirm(cx, Reach::Disk, wants_own_log, replicas, &args[3])
 }
@@ -114,11 +112,11 @@ fn confirm(
     replicas: usize,
     timeout: &[u8],
 ) -> Result {
-    let (client, receipt) = (cx.client.presence.id, cx.client.receipt);
+    let receipt = cx.client.receipt;
     let timeout = options::timeout_in_millis(timeout)?;
     let depositions = cx.engine.cluster.as_ref().map(|cluster| cluster.view().me.depositions);
     let mut wanted =
-        Confirmations { client, receipt, reach, replicas, wants_own_log, timeout, depositions };
+        Confirmations { receipt, reach, replicas, wants_own_log, timeout, depositions };
     if !cx.is_nested() {
         return cx.wait_for(Wait::Confirmations(wanted.into()));
     }

@@ -6,7 +6,7 @@
 //! is asked first. It deals with no key that is in flight, so a key that it lacks has reached the
 //! target that it names, which is asked next. A key that both had counts once.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc};
 
 use super::Sweep;
 use crate::{
@@ -14,22 +14,22 @@ use crate::{
     command::{
         Client, Engine, TABLE,
         error::{Error, Result},
+        hold::Hold,
     },
     stats::LoopStats,
 };
 
 /// One request stays far within the time that a node is given to answer.
 const MAX_REQUEST_NAMES: usize = 4096;
-/// How often another node is asked again while its writes are held.
-const HELD_RETRY_INTERVAL: Duration = Duration::from_millis(5);
 
 impl Sweep {
+    /// Goes on until it is done or is held up.
     pub async fn run_across(
         &mut self,
         cluster: &Cluster,
         engine: &Engine,
         client: &mut Client,
-    ) -> Result {
+    ) -> Result<Option<Hold>> {
         let mut delays = stale_delays();
         client.pace.resume();
         while let Some(slot) = self.positions.get(self.done).map(|position| position.slot()) {
@@ -44,17 +44,15 @@ impl Sweep {
             match halt {
                 None => {}
                 Some(Halt::Refused(error)) => return Err(Error::Relayed(error)),
-                Some(Halt::Held) => {
-                    tokio::time::sleep(HELD_RETRY_INTERVAL).await;
-                    engine.wait_for_writes(client).await?;
-                }
+                Some(Halt::Held) if owner == cluster.id() => return Ok(Some(self.hold(engine))),
+                Some(Halt::Held) => return Ok(Some(Hold::OtherNode)),
                 Some(Halt::NotHere) => {
                     tokio::time::sleep(delays.next().ok_or(Error::SlotUnreadable(slot))?).await;
                     client.pace.resume();
                 }
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     /// Asks `owner` for the names in `range`, and then whoever has a share in the last slot it did.

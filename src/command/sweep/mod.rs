@@ -8,10 +8,10 @@ mod cluster;
 
 use super::{
     Client, Engine,
-    admit::Needs,
     context::Context,
     error::{Error, Result},
-    row::{Command, Flags},
+    hold::Hold,
+    row::Command,
 };
 use crate::{
     cluster::{Halt, Holder, SweepStep, Swept},
@@ -40,8 +40,8 @@ impl Sweep {
         Self { command, filter, names, positions, is_deleted, done: 0 }
     }
 
-    /// Deletes on this server, with one shard locked at a time.
-    pub async fn run(&mut self, engine: &Engine, client: &mut Client) -> Result {
+    /// Deletes on this server, with one shard locked at a time, until it is done or is held up.
+    pub async fn run(&mut self, engine: &Engine, client: &mut Client) -> Result<Option<Hold>> {
         let step = self.step(Holder::Itself);
         while self.done < self.names.len() {
             let swept = engine.sweep(self.command, client, &step, &self.names[self.done..]).await;
@@ -49,11 +49,11 @@ impl Sweep {
             self.done += swept.done;
             match swept.halt {
                 Some(Halt::Refused(error)) => return Err(Error::Relayed(error)),
-                Some(_) => engine.wait_for_writes(client).await?,
+                Some(_) => return Ok(Some(self.hold(engine))),
                 None => {}
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     /// The same under the locks already held, so it cannot wait.
@@ -80,6 +80,11 @@ impl Sweep {
         }
         page.returned = self.is_deleted.iter().filter(|&&is_deleted| is_deleted).count();
         Ok(())
+    }
+
+    /// Why this server has held a batch up.
+    fn hold(&self, engine: &Engine) -> Hold {
+        Hold::of(self.command.needs.obstacles, engine.keyspace.conditions.get())
     }
 
     fn step(&self, asked_as: Holder) -> SweepStep {
@@ -121,11 +126,11 @@ impl Engine {
                 };
                 let mut cx = Context::new(self, command, client, &mut no_reply, db);
                 // Blocked clients go first.
-                if !cx.db.has_ready_keys() {
+                cx.db.has_ready_keys() || {
                     swept.halt = cx.sweep_batch(step, names, &mut swept).err();
                     cx.end_unit();
+                    cx.db.has_ready_keys() && cx.serve_ready_keys()
                 }
-                cx.db.has_ready_keys() && cx.serve_ready_keys()
             };
             if has_ready_keys {
                 self.serve_all_ready_keys(&client.stats).await;
@@ -133,12 +138,6 @@ impl Engine {
             client.pace.lap();
         }
         swept
-    }
-
-    async fn wait_for_writes(&self, client: &mut Client) -> Result {
-        self.wait_while_held(Needs::of(Flags::WRITE), client).await?;
-        client.pace.resume();
-        Ok(())
     }
 }
 

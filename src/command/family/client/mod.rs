@@ -5,7 +5,10 @@ mod others;
 use std::time::Duration;
 
 use super::prelude::*;
-use crate::command::{client::Replies, pause::Paused};
+use crate::{
+    command::{Wait, client::Replies, hold::Lane, pause::Paused},
+    keyspace::Conditions,
+};
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
@@ -139,8 +142,22 @@ fn pause(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     Ok(())
 }
 
+/// Replies once the clients that it lets through have run, so that whatever the caller does next
+/// comes after them.
 fn unpause(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     cx.engine.pause.end(&cx.engine.keyspace);
-    cx.reply.ok();
-    Ok(())
+    if cx.is_nested() || cx.engine.line.is_empty() {
+        cx.reply.ok();
+        return Ok(());
+    }
+    let (line, keyspace) = (cx.engine.line.clone(), cx.engine.keyspace.clone());
+    cx.wait_for(Wait::Task(Box::pin(async move {
+        let place = line.join(Lane::Free, None);
+        tokio::select! {
+            () = place.wait_for_turn(&keyspace) => {}
+            // The caller may be the one to kill a script that does not end.
+            () = keyspace.conditions.wait_until(|it| it.contains(Conditions::BUSY)) => {}
+        }
+        Ok(())
+    })))
 }

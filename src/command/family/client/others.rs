@@ -36,8 +36,8 @@ impl Class {
     }
 }
 
-pub fn info(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    write_clients(cx, [&*cx.client.presence.clone()]);
+pub fn info(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    write_clients(cx, args, [&*cx.client.presence.clone()]);
     Ok(())
 }
 
@@ -56,13 +56,17 @@ pub fn list(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         }
         _ => return Err(Error::Syntax),
     }
-    write_clients(cx, clients.iter().map(|client| &**client));
+    write_clients(cx, args, clients.iter().map(|client| &**client));
     Ok(())
 }
 
-fn write_clients<'a>(cx: &mut Context<'_>, clients: impl IntoIterator<Item = &'a Presence>) {
+fn write_clients<'a>(
+    cx: &mut Context<'_>,
+    args: Args<'_>,
+    clients: impl IntoIterator<Item = &'a Presence>,
+) {
     cx.client.pace.lap();
-    cx.client.report(cx.reply, 0, false);
+    cx.client.report(cx.reply, args.total_bytes());
     let text: String = clients.into_iter().map(|client| client.describe() + "\n").collect();
     cx.reply.verbatim(&text);
 }

@@ -1,0 +1,90 @@
+//! The clients that are waiting, whatever for. These count in `blocked_clients` and have the flag `b`.
+
+use std::{
+    collections::HashMap,
+    mem,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::{blocking::Waiter, error::Error};
+use crate::{clients::Presence, keyspace::Ticket};
+
+#[derive(Default)]
+pub struct Blocked {
+    clients: Mutex<HashMap<u64, (Arc<Presence>, Reason)>>,
+    tickets_given: AtomicU64,
+}
+
+enum Reason {
+    Keys(Arc<Waiter>),
+    Confirmations(oneshot::Sender<Option<Error>>),
+    /// CLIENT UNBLOCK cannot end it.
+    Other,
+}
+
+impl Blocked {
+    pub fn len(&self) -> usize {
+        self.clients.lock().len()
+    }
+
+    pub(super) fn next_ticket(&self, client: u64) -> Ticket {
+        Ticket { order: self.tickets_given.fetch_add(1, Ordering::Relaxed) + 1, client }
+    }
+
+    pub(super) fn add_waiter(&self, client: &Arc<Presence>, waiter: Arc<Waiter>) {
+        self.insert(client, Reason::Keys(waiter));
+    }
+
+    /// Completes if the client is interrupted.
+    pub(super) async fn add_until_interrupted(&self, client: &Arc<Presence>) -> Option<Error> {
+        let (interrupt, interrupted) = oneshot::channel();
+        self.insert(client, Reason::Confirmations(interrupt));
+        interrupted.await.ok().flatten()
+    }
+
+    pub(super) fn add(&self, client: &Arc<Presence>) {
+        self.insert(client, Reason::Other);
+    }
+
+    fn insert(&self, client: &Arc<Presence>, reason: Reason) {
+        let mut clients = self.clients.lock();
+        client.status.lock().is_blocked = true;
+        clients.insert(client.id, (client.clone(), reason));
+    }
+
+    pub(super) fn remove(&self, client: u64) {
+        let mut clients = self.clients.lock();
+        if let Some((presence, _)) = clients.remove(&client) {
+            presence.status.lock().is_blocked = false;
+        }
+    }
+
+    /// If the client waits for keys.
+    pub(super) fn find(&self, client: u64) -> Option<Arc<Waiter>> {
+        match self.clients.lock().get(&client)? {
+            (_, Reason::Keys(waiter)) => Some(waiter.clone()),
+            _ => None,
+        }
+    }
+
+    /// Ends a client's wait with an error, or else as its timeout would. Tells whether it did.
+    pub(super) fn interrupt(&self, client: u64, error: Option<Error>) -> bool {
+        if let Some((_, reason @ Reason::Confirmations(_))) = self.clients.lock().get_mut(&client)
+            && let Reason::Confirmations(interrupt) = mem::replace(reason, Reason::Other)
+        {
+            return interrupt.send(error).is_ok();
+        }
+        self.find(client).is_some_and(|waiter| self.end(&waiter, error))
+    }
+
+    /// Leaves it unserved, and tells whether it was still waiting.
+    pub(super) fn end(&self, waiter: &Waiter, error: Option<Error>) -> bool {
+        waiter.end(error, |client| self.remove(client))
+    }
+}
