@@ -65,7 +65,7 @@ pub struct Request<'a> {
 }
 
 impl Engine {
-    #[inline]
+    #[inline(always)]
     pub(super) fn admit(
         &self,
         request: &mut Request<'_>,

@@ -5,7 +5,7 @@ use std::{
     mem,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicU64, AtomicUsize, Ordering},
     },
 };
 
@@ -18,6 +18,8 @@ use crate::{clients::Presence, keyspace::Ticket};
 #[derive(Default)]
 pub struct Blocked {
     clients: Mutex<HashMap<u64, (Arc<Presence>, Reason)>>,
+    /// How many of them have the flag.
+    shown: AtomicUsize,
     tickets_given: AtomicU64,
 }
 
@@ -30,7 +32,7 @@ enum Reason {
 
 impl Blocked {
     pub fn len(&self) -> usize {
-        self.clients.lock().len()
+        self.shown.load(Ordering::Relaxed)
     }
 
     pub(super) fn next_ticket(&self, client: u64) -> Ticket {
@@ -48,20 +50,26 @@ impl Blocked {
         interrupted.await.ok().flatten()
     }
 
-    pub(super) fn add(&self, client: &Arc<Presence>) {
-        self.insert(client, Reason::Other);
+    /// Comes once its connection is minding the socket. So a client that others have seen blocked, and
+    /// that then hangs up, is served nothing.
+    pub(super) fn show(&self, client: &Arc<Presence>) {
+        let mut clients = self.clients.lock();
+        clients.entry(client.id).or_insert_with(|| (client.clone(), Reason::Other));
+        if !mem::replace(&mut client.status.lock().is_blocked, true) {
+            self.shown.fetch_add(1, Ordering::Relaxed);
+        }
     }
 
     fn insert(&self, client: &Arc<Presence>, reason: Reason) {
-        let mut clients = self.clients.lock();
-        client.status.lock().is_blocked = true;
-        clients.insert(client.id, (client.clone(), reason));
+        self.clients.lock().insert(client.id, (client.clone(), reason));
     }
 
     pub(super) fn remove(&self, client: u64) {
         let mut clients = self.clients.lock();
-        if let Some((presence, _)) = clients.remove(&client) {
-            presence.status.lock().is_blocked = false;
+        if let Some((presence, _)) = clients.remove(&client)
+            && mem::take(&mut presence.status.lock().is_blocked)
+        {
+            self.shown.fetch_sub(1, Ordering::Relaxed);
         }
     }
 

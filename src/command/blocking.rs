@@ -101,7 +101,6 @@ impl Context<'_> {
             errand: Mutex::new(Some(errand)),
             was_passed_over: Notify::new(),
         });
-        self.client.report(self.reply, waiter.argument_bytes());
         blocked.add_waiter(&self.client.presence, waiter.clone());
         self.client.waiter = Some(waiter.clone());
         self.client.sequel = Some(Sequel::Wait(Wait::Keys(waiter, answer, block.timeout)));
@@ -143,7 +142,7 @@ impl Context<'_> {
         errand.stand_in.stats = self.client.stats.clone();
         errand.stand_in.refresh_config(self.engine);
         let (command, args) = (waiter.command, waiter.args.as_args());
-        let rights = self.engine.authorize(&mut errand.stand_in, command, args, Nesting::None);
+        let rights = self.engine.authorize(&errand.stand_in, command, args, Nesting::None);
         let refusal = match rights.and_then(|()| self.engine.admits(waiter, errand, &self.db)) {
             Ok(true) if self.run_again(waiter, errand) => None,
             Ok(true) => return,

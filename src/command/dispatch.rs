@@ -70,20 +70,17 @@ impl Engine {
         let started = client.pace.mark() - begun.as_ref().map(|it| it.worked).unwrap_or_default();
         let call = Call { command, started, reply_len: reply.len() };
         let mut request = Request { call, needs: command.needs, args: args.as_args() };
-        let progress = match begun {
-            Some(begun) if Arc::ptr_eq(&begun.user, &client.user) => {
-                Err(Delay::Deleting(begun.deletion))
+        let progress = begun.and_then(|Begun { deletion, user, .. }| {
+            if Arc::ptr_eq(&user, &client.user) {
+                return Some(Err(Delay::Deleting(deletion)));
             }
-            // The page ends where it has got to. If that is its start, it is scanned again.
-            Some(begun) => match begun.deletion.finish(Err(Error::TryAgain), client, reply) {
-                Ok(()) => {
-                    call.end(self, client, request.args, reply, Ok(()));
-                    Ok(())
-                }
-                Err(_) => self.admit(&mut request, client, reply),
-            },
-            None => self.admit(&mut request, client, reply),
-        };
+            // The rights have changed, so the page ends where it has got to. If that is its start,
+            // it is scanned again.
+            deletion.finish(Err(Error::TryAgain), client, reply).ok()?;
+            call.end(self, client, request.args, reply, Ok(()));
+            Some(Ok(()))
+        });
+        let progress = progress.unwrap_or_else(|| self.admit(&mut request, client, reply));
         if let Some(held) = self.go_on(progress, request, client, reply).await {
             put_aside(held, call, args, client);
         }

@@ -112,15 +112,14 @@ impl Wait {
 
     /// Unless it ends at once, the client counts as blocked until [`Engine::leave_queues`].
     pub async fn finish(self, engine: &Arc<Engine>, client: &Arc<Presence>) -> Ending {
-        let lists_itself = matches!(self, Self::Keys(..) | Self::Confirmations(_));
         let stay_listed = async {
-            engine.blocked.add(client);
+            engine.blocked.show(client);
             pending().await
         };
         tokio::select! {
             biased;
             ending = self.run(engine, client) => ending,
-            never = stay_listed, if !lists_itself => never,
+            never = stay_listed => never,
         }
     }
 
