@@ -15,6 +15,7 @@ client = redis.Redis(
 
 assert client.ping()
 assert client.client_getname() == "test"
+assert client.client_info()["name"] == "test"
 assert client.info()["server_name"] == "keysweep"
 assert client.config_get("databases") == {"databases": "16"}
 assert client.command()["mset"]["step_count"] == 2

@@ -5,11 +5,7 @@ use std::{collections::BTreeSet, thread};
 use crate::support::*;
 
 fn block(server: &Embedded, line: &str) -> Client {
-    let (mut client, mut control) = (server.client(), server.client());
-    let blocked = control.info_number("blocked_clients") + 1;
-    client.send(format!("{line}\r\n"));
-    control.wait_for_info("blocked_clients", &blocked.to_string());
-    client
+    server.client().see_blocked(server.client(), line)
 }
 
 #[test]
@@ -33,6 +29,36 @@ fn the_first_to_wait_is_served_first_whatever_its_other_keys() {
 }
 
 #[test]
+fn waiters_on_different_keys_are_served_in_the_order_of_the_pushes() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for shards in [1, 2, 5] {
+        let server = Process::start(Process::KEYSWEEP, &format!("--save '' --shards {shards}"));
+        let mut client = server.client();
+        for is_script in [false, true].repeat(4) {
+            let mut keys = Vec::from_iter((0..8).map(|id| format!("key{id}")));
+            let mut waiters = Vec::from_iter(keys.iter().map(|key| {
+                client.see_blocked(server.client(), &format!("BLMOVE {key} served LEFT RIGHT 0"))
+            }));
+            rng.shuffle(&mut keys);
+            // A change that can serve nobody does not count as a push.
+            let mut lines = vec![format!("SET {} string", keys[7]), format!("DEL {}", keys[7])];
+            lines.extend(keys.iter().map(|key| format!("RPUSH {key} {key}")));
+            if is_script {
+                let calls =
+                    lines.iter().map(|it| format!("redis.call('{}')", it.replace(' ', "','")));
+                client.call_with(&["EVAL", &String::from_iter(calls), "0"]);
+            } else {
+                client.load([vec!["MULTI".into()], lines, vec!["EXEC".into()]].concat());
+            }
+            assert_eq!(client.call("LPOP served 8").texts(), keys, "with {shards} shards");
+            for (id, waiter) in waiters.iter_mut().enumerate() {
+                assert_eq!(waiter.receive().text(), format!("key{id}"));
+            }
+        }
+    }
+}
+
+#[test]
 fn a_waiter_sees_a_transaction_only_whole_and_replicas_see_what_it_took() {
     let server = Embedded::start("");
     let replica = Embedded::start(&format!("--replicaof 127.0.0.1 {}", server.port));
@@ -52,7 +78,7 @@ fn one_who_has_left_or_was_unblocked_takes_nothing() {
     let server = Embedded::start("");
     let mut client = server.client();
     for _ in 0..50 {
-        drop(block(&server, "BLPOP list 0"));
+        block(&server, "BLPOP list 0").hang_up();
         client.load(["RPUSH list a".to_owned()]);
         client.check("LPOP list", r#""a""#);
         client.wait_for_info("blocked_clients", "0");

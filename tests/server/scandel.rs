@@ -71,6 +71,15 @@ fn it_waits_out_a_pause_and_obeys_the_minimum_of_replicas() {
 
 #[test]
 fn a_pause_or_a_refusal_takes_hold_in_the_middle_of_a_call() {
+    end_a_paused_call_with("CONFIG SET min-replicas-to-write 1");
+}
+
+#[test]
+fn a_paused_call_deletes_no_more_once_its_rights_have_gone() {
+    end_a_paused_call_with("ACL SETUSER default -scandel");
+}
+
+fn end_a_paused_call_with(change: &str) {
     const KEYS: i64 = 200_000;
     let server = Embedded::start("");
     let (mut client, mut other) = (server.client(), server.client());
@@ -80,7 +89,7 @@ fn a_pause_or_a_refusal_takes_hold_in_the_middle_of_a_call() {
     other.check("CLIENT PAUSE 100000 WRITE", "OK");
     let left = other.call("DBSIZE").integer();
     other.wait_for_info("blocked_clients", "1");
-    other.check("CONFIG SET min-replicas-to-write 1", "OK");
+    other.check(change, "OK");
     other.check("CLIENT UNPAUSE", "OK");
     let reply = client.receive();
     assert_eq!([reply.items()[1].integer(), other.call("DBSIZE").integer()], [KEYS - left, left]);

@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, BufRead, BufReader, Write},
-    net::TcpStream,
+    net::{Shutdown, TcpStream},
 };
 
 use super::{PATIENCE, Value, wait_until};
@@ -17,6 +17,12 @@ pub fn encode(args: &[impl AsRef<[u8]>]) -> Vec<u8> {
         bytes.extend(b"\r\n");
     }
     bytes
+}
+
+/// A field of a line of CLIENT LIST, or the empty string.
+pub fn client_field<'a>(line: &'a str, name: &str) -> &'a str {
+    let value = line.split_whitespace().find_map(|it| it.strip_prefix(name)?.strip_prefix('='));
+    value.unwrap_or_default()
 }
 
 impl Client {
@@ -42,6 +48,11 @@ impl Client {
 
     pub fn try_receive(&mut self) -> io::Result<Value> {
         Value::read(&mut self.0)
+    }
+
+    /// Dropping it may close it later: a child that another test is spawning has the socket for a moment.
+    pub fn hang_up(self) {
+        self.socket().shutdown(Shutdown::Both).unwrap();
     }
 
     /// It does not wait.
@@ -129,6 +140,21 @@ impl Client {
     #[track_caller]
     pub fn wait_for_info(&mut self, field: &str, value: &str) {
         wait_until(&format!("{field} is {value}"), || self.info(field) == value);
+    }
+
+    /// Sends `line` from `waiter`, and waits until this client sees that one counted as blocked.
+    #[track_caller]
+    pub fn see_blocked(&mut self, mut waiter: Self, line: &str) -> Self {
+        let blocked = self.info_number("blocked_clients") + 1;
+        waiter.send(format!("{line}\r\n"));
+        self.wait_for_info("blocked_clients", &blocked.to_string());
+        waiter
+    }
+
+    /// What CLIENT LIST says of one client, which is nothing once that has gone.
+    #[track_caller]
+    pub fn client_line(&mut self, id: i64) -> String {
+        self.call(format!("CLIENT LIST ID {id}")).text()
     }
 
     /// Waits until no save or rewrite is running or due.

@@ -20,7 +20,7 @@ use std::{
 };
 
 pub use certificates::Certificates;
-pub use client::{Client, encode};
+pub use client::{Client, client_field, encode};
 pub use data::{WRITES, assert_same_data, contents, describe_stream, random_word, write_at_random};
 pub use embedded::{Embedded, metric, metrics_page};
 pub use process::{Process, free_port, limit_files, path_from, run};

@@ -169,6 +169,17 @@ impl Process {
         });
     }
 
+    /// Starts a replica of this server, and freezes it once it is in sync.
+    pub fn frozen_replica(&self, program: &str, settings: &str) -> Self {
+        let replica =
+            Self::start(program, &format!("{settings} --replicaof 127.0.0.1 {}", self.port));
+        let mut primary = self.client();
+        replica.client().catch_up_with(&mut primary);
+        wait_until("the replica is online", || primary.info("slave0").contains("=online"));
+        replica.signal("STOP");
+        replica
+    }
+
     /// Sends SIGKILL, and waits for the end.
     pub fn kill(&mut self) {
         let _ = self.child.kill();

@@ -1,5 +1,7 @@
 //! Random requests, bad ones among them, must get the replies that Redis 7.2 gives.
 
+mod waits;
+
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
