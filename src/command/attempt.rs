@@ -187,6 +187,15 @@ impl Engine {
         db: &Access<'_>,
     ) -> Result<bool> {
         let obstacles = db.conditions() & needs.obstacles;
+        // This comes first, so that no write is sent after a key whose move may yet be undone.
+        if needs.may_write() && self.transfers.has_any() && obstacles.is_empty() {
+            let keys = route::keys_of(command, client.transaction.as_ref(), args);
+            if sweep::is_queued_in(command, client)
+                || keys.iter().any(|key| self.transfers.holds(key))
+            {
+                return Ok(false);
+            }
+        }
         if let Some(cluster) =
             self.cluster.as_ref().filter(|_| !obstacles.contains(Conditions::LOADING))
         {
@@ -195,11 +204,7 @@ impl Engine {
         if !obstacles.is_empty() {
             return self.check_obstacles(obstacles).map(|()| false);
         }
-        let keys = || route::keys_of(command, client.transaction.as_ref(), args);
-        Ok(!(needs.may_write()
-            && self.transfers.has_any()
-            && (sweep::is_queued_in(command, client)
-                || keys().iter().any(|key| self.transfers.holds(key)))))
+        Ok(true)
     }
 }
 

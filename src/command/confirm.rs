@@ -19,6 +19,9 @@ pub struct Confirmations {
 impl Confirmations {
     pub async fn gather(&self, engine: &Engine, client: &Arc<Presence>) -> Answer {
         let all = async {
+            if engine.keyspace.journal().is_void(self.receipt) {
+                return;
+            }
             if self.wants_own_log {
                 engine.persistence.make_durable(self.receipt.log).await;
             }
@@ -35,10 +38,12 @@ impl Confirmations {
     }
 
     pub fn so_far(&self, engine: &Engine) -> Answer {
+        let is_void = engine.keyspace.journal().is_void(self.receipt);
+        let replicas = engine.replication.replicas.count_with(self.receipt.stream, self.reach);
         Answer::Confirmed {
             is_logged: (self.reach == Reach::Disk)
-                .then(|| engine.persistence.is_durable(self.receipt.log)),
-            replicas: engine.replication.replicas.count_with(self.receipt.stream, self.reach),
+                .then(|| !is_void && engine.persistence.is_durable(self.receipt.log)),
+            replicas: if is_void { 0 } else { replicas },
             depositions: self.depositions,
         }
     }

@@ -251,7 +251,8 @@ mod tests {
 
     #[test]
     fn what_a_crash_can_do_leaves_files_our_own_and_what_an_operator_does_shows() {
-        let cases: [(&str, bool, fn(&Folder)); 11] = [
+        type Act = fn(&Folder);
+        let cases: [(&str, bool, Act); 11] = [
             ("nothing", true, |_| ()),
             ("another save", true, Folder::save),
             ("a save that fails", true, |it| {

@@ -298,3 +298,19 @@ fn a_shutdown_waits_for_replicas_and_holds_writes_until_it_is_aborted() {
     stopper.send("SHUTDOWN NOW\r\n");
     assert!(writer.is_closed());
 }
+
+#[test]
+fn wait_confirms_no_write_that_a_full_sync_has_since_replaced() {
+    let [first, second] = [(); 2].map(|()| Embedded::start(""));
+    let (_replica, mut writer) = (replica_of(first.port, ""), first.client());
+    writer.check("SET lost 1", "OK");
+    // The other history gets further than that write's offset.
+    let _other_replica = replica_of(second.port, "");
+    write(&second, 1, 100);
+    first.client().check(format!("REPLICAOF 127.0.0.1 {}", second.port), "OK");
+    first.client().catch_up_with(&mut second.client());
+    let mut operator = first.client();
+    operator.load(["REPLICAOF NO ONE", "SET kept 1"].map(String::from));
+    operator.check("WAIT 1 0", "1");
+    writer.check("WAIT 1 1", "0");
+}

@@ -169,3 +169,19 @@ fn a_key_stays_at_its_source_until_the_targets_replica_has_it_or_has_failed() {
     newcomer.client().check(format!("CLUSTER SETSLOT 1 IMPORTING {}", cluster[0].id), "OK");
     target.check_error(format!("CLUSTER FORGET {}", newcomer.id), "ERR Can't forget a live node");
 }
+
+#[test]
+fn a_write_to_a_key_that_has_moved_waits_until_the_sources_replica_has_deleted_it() {
+    let cluster = Cluster::form(3, 1, "");
+    let (mut source, mut writer) = (cluster[0].client(), cluster[0].client());
+    source.load(["SET b old", "WAIT 1 0"].map(String::from));
+    cluster[1].client().check(format!("CLUSTER SETSLOT 3300 IMPORTING {}", cluster[0].id), "OK");
+    source.check(format!("CLUSTER SETSLOT 3300 MIGRATING {}", cluster[1].id), "OK");
+    cluster[3].process.signal("STOP");
+    source.send(format!("MIGRATE 127.0.0.1 {} b 0 100000\r\n", cluster[1].process.port));
+    wait_until("the key has left", || writer.call("DBSIZE").integer() == 0);
+    writer.check_error("SET b new", "ASK");
+    // The replica never confirmed, so the write went on only once it could no longer take over.
+    assert!(cluster[0].line_for(&cluster[3]).contains(",fail "));
+    assert_eq!(source.receive().to_string(), "OK");
+}
