@@ -62,7 +62,7 @@ fn a_replica_keeps_its_data_when_its_primary_comes_back_empty() {
 fn data_that_cannot_be_set_aside_is_not_replaced() {
     let (primary, dir) = (Embedded::start(""), TempDir::new().unwrap());
     let server = Process::start_in(&dir, Process::KEYSWEEP, "");
-    server.client().check(format!("SET large {}", "x".repeat(200_000)), "OK");
+    server.client().check("SETRANGE large 199999 x", "200000");
     limit_files(&server, "100000");
     diverge_and_follow(&server, 1, &primary);
     wait_until("it says why it does not sync", || {

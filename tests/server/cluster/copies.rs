@@ -106,9 +106,10 @@ fn a_slot_is_not_given_to_a_node_that_is_down_and_may_have_old_keys_of_it() {
 fn a_deposed_primary_sets_aside_the_writes_that_it_alone_had() {
     let mut cluster = Cluster::form(3, 3, &format!("--appendonly yes {QUIET}"));
     cluster[0].client().load(["SET b shared", "WAIT 1 0"].map(String::from));
-    cluster[3].client().check("CONFIG SET masterauth wrong", "OK");
+    cluster[3].process.signal("STOP");
     cluster[0].client().load(["CLIENT KILL TYPE replica", "SET b alone"].map(String::from));
     cluster.kill(0);
+    cluster[3].process.signal("CONT");
     wait_until("its replica has taken over", || cluster[3].is_primary());
     cluster.resume(0);
     cluster.wait_until_sound();
