@@ -81,9 +81,6 @@ impl Cluster {
             false => self.bus.call(leader, Request::Beat(beat), patience).await.unwrap_or_default(),
         };
         pulse.offsets.into_iter().for_each(|offsets| *self.offsets.lock() = offsets);
-        if pulse.is_from_leader {
-            self.forget_absences();
-        }
         let lease = pulse.lease.ok_or(match pulse.awaited {
             _ if pulse.is_forgotten => Holdup::Forgotten,
             awaited if !awaited.is_empty() => Holdup::Replicas(awaited),
@@ -105,7 +102,6 @@ impl Cluster {
         let _staying = self.belonging.try_read().map_err(|_| Holdup::Lease)?;
         is_staying().then_some(()).ok_or(Holdup::RaftState)?;
         self.lease.extend_to(sent + Duration::from_millis(lease.millis));
-        self.forget_absences();
         Ok(())
     }
 

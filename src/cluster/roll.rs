@@ -108,12 +108,11 @@ impl Cluster {
         roll
     }
 
-    /// A leader's word on who has failed takes the place of this node's own.
     pub(super) fn forget_absences(&self) {
         self.attendance.lock().absent.clear();
     }
 
-    /// The nodes that do not answer this one, while it has no leader to say who has failed.
+    /// The nodes that do not answer this one, while it has no lease and so no word on who has failed.
     pub fn suspects(&self) -> BTreeSet<NodeId> {
         if self.has_lease(Instant::now()) {
             return BTreeSet::new();
