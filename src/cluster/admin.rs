@@ -124,7 +124,7 @@ impl Cluster {
 
     /// SETSLOT IMPORTING.
     pub async fn import(&self, slot: Slot, source: NodeId) -> Result<(), Refusal> {
-        self.be_tidy().await?;
+        self.be_tidy(slot).await?;
         self.propose(Change::Import { slot, source, target: self.id() }).await
     }
 
@@ -136,9 +136,9 @@ impl Cluster {
         if is_importing || view.node(target).is_none_or(|node| node.profile.era.is_none()) {
             Ok(())
         } else if target == self.id() {
-            self.be_tidy().await
+            self.be_tidy(slot).await
         } else {
-            let answer = self.bus.call(target, Request::Tidy, 2 * self.timeout()).await;
+            let answer = self.bus.call(target, Request::Tidy(slot), 2 * self.timeout()).await;
             answer.map_err(|error| format!("cannot reach the node {target}: {error}"))?
         }
     }

@@ -5,7 +5,7 @@ use super::{
     message::{Request, Welcome},
     raft::Membership,
 };
-use crate::{config::Address, position::Seed};
+use crate::{config::Address, persistence::Urgency, position::Seed};
 
 /// A meeting waits for a change to be committed, and perhaps for an election before that.
 const TIMEOUTS_PER_MEETING: u32 = 3;
@@ -128,7 +128,7 @@ impl Cluster {
         }
         if can_keep {
             let why = "CLUSTER RESET empties a node that is out of touch with its cluster";
-            let kept = self.on_disk(|persistence| persistence.set_aside(why)).await;
+            let kept = self.on_disk(|persistence| persistence.set_aside(why, Urgency::Now)).await;
             kept.map_err(|error| error.to_string())?;
         }
         // If it comes back to a cluster that still lists it, that must see that its data is gone.

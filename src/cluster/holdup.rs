@@ -19,12 +19,16 @@ pub enum Holdup {
     Replicas(Vec<NodeId>),
     OwnData,
     Lease,
+    /// It has its lease, but this primary has failed. It has those replicas, which do not qualify.
+    Primary(NodeId, Vec<NodeId>),
+    /// It has its lease, but this many slots have no owner.
+    Slots(usize),
 }
 
 impl fmt::Display for Holdup {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         const IF_MOVED: &str = "If the nodes have new addresses, introduce them with CLUSTER MEET.";
-        const IF_GONE: &str = "If the others are gone for good, run CLUSTER FAILOVER TAKEOVER.";
+        const IF_GONE: &str = "If the others are gone for good, run CLUSTER FAILOVER TAKEOVER on a primary, or on a replica of one that is gone.";
         match self {
             Self::ClusterFile => {
                 write!(out, "a write of the cluster file to succeed. Make room in 'dir'.")
@@ -56,6 +60,15 @@ impl fmt::Display for Holdup {
             Self::OwnData => {
                 write!(out, "its data to be checked or set aside. The server log has any error.")
             }
+            Self::Primary(id, replicas) => {
+                write!(out, "the failed primary {id}. Start it, or ")?;
+                let replicas: Vec<_> = replicas.iter().map(NodeId::to_string).collect();
+                match &*replicas.join(" or ") {
+                    "" => write!(out, "give its slots away with redis-cli --cluster fix."),
+                    ids => write!(out, "run CLUSTER FAILOVER FORCE on {ids}, which may be behind."),
+                }
+            }
+            Self::Slots(count) => write!(out, "an owner for {count} slots. Use CLUSTER ADDSLOTS."),
             Self::Lease => write!(out, "a lease from the leader."),
         }
     }

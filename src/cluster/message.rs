@@ -73,8 +73,8 @@ pub enum Request {
     Recall,
     /// From the leader: this node has confirmed that entry, and seems to have lost it. `()`.
     Doubt(LogIdOf<Types>),
-    /// For a node that is about to be given a slot: `Result<(), Refusal>`.
-    Tidy,
+    /// For a node that is about to be given the slot: `Result<(), Refusal>`.
+    Tidy(Slot),
 }
 
 impl Request {

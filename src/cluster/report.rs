@@ -1,10 +1,11 @@
 //! What a node can tell of its Raft group.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Instant};
 
 use openraft::async_runtime::WatchReceiver;
 
 use super::{Cluster, Holdup, NodeId, View, voters};
+use crate::slot::Slot;
 
 #[derive(Default)]
 pub struct RaftReport {
@@ -32,9 +33,18 @@ impl Cluster {
         }
     }
 
-    /// Why this node has no lease, if it has none.
+    /// Why this node has no lease, or else why some slots are not served.
     pub fn holdup(&self) -> Option<Holdup> {
-        let is_leased = self.has_lease(std::time::Instant::now());
-        (!is_leased).then(|| self.notice.lock().holdup().cloned().unwrap_or(Holdup::Lease))
+        if !self.has_lease(Instant::now()) {
+            return Some(self.notice.lock().holdup().cloned().unwrap_or(Holdup::Lease));
+        }
+        let topology = &self.view().topology;
+        let failed = topology.nodes.iter().find(|(_, it)| it.is_failed && !it.slots.is_empty());
+        if let Some((&id, _)) = failed {
+            let live = topology.replicas_of(id).filter(|(_, replica)| !replica.is_failed);
+            return Some(Holdup::Primary(id, live.map(|(id, _)| id).collect()));
+        }
+        let owned: usize = topology.nodes.values().map(|node| node.slots.len()).sum();
+        (owned < Slot::COUNT).then(|| Holdup::Slots(Slot::COUNT - owned))
     }
 }

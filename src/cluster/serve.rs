@@ -105,7 +105,7 @@ impl Cluster {
             }),
             Request::Recall => send!(self.recollection().await),
             Request::Doubt(entry) => send!(self.store().doubt_unless_it_has(entry)),
-            Request::Tidy => send!(self.be_tidy().await),
+            Request::Tidy(slot) => send!(self.be_tidy(slot).await),
             Request::Join { id, profile, slots } => send!(self.admit(id, profile, slots).await),
             Request::Invite(host, port) => send!(self.join(Address { host, port }).await),
             Request::Scan(step) => {

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use super::{Cluster, Refusal, View};
 use crate::{
     keyspace::{Conditions, DbIndex},
-    persistence::Persistence,
+    persistence::{Persistence, Urgency},
     position::Position,
     slot::Slot,
 };
@@ -21,6 +21,8 @@ use crate::{
 const KEYS_PER_LOCK: usize = 256;
 const DELAY_WHILE_HELD: Duration = Duration::from_millis(50);
 const DELAY_AFTER_FAILURE: Duration = Duration::from_secs(5);
+/// That delay doubles up to this, since each attempt may fill the disk of a node that serves.
+const MAX_DELAY: Duration = Duration::from_secs(600);
 
 enum Hitch {
     /// It has no lease, or its writes are paused.
@@ -32,7 +34,7 @@ impl View {
     fn is_foreign(&self, slot: Slot) -> bool {
         let is_arriving =
             || self.migration(slot).is_some_and(|it| it.target == self.my_id && it.is_importing);
-        self.me.primary.is_none()
+        self.node(self.my_id).is_some_and(|me| me.primary.is_none())
             && self.owner(slot).is_some_and(|owner| owner != self.my_id)
             && !is_arriving()
     }
@@ -51,15 +53,16 @@ impl Cluster {
             tracing::error!("cannot take up the restored files, so no key is served yet: {error}");
             sleep(DELAY_AFTER_FAILURE).await;
         }
-        let mut views = self.view.subscribe();
+        let (mut views, mut delay) = (self.view.subscribe(), DELAY_AFTER_FAILURE);
         loop {
             views.mark_unchanged();
             match self.tidy_under_lease().await {
-                Ok(()) => _ = views.changed().await,
+                Ok(()) => (delay, _) = (DELAY_AFTER_FAILURE, views.changed().await),
                 Err(Hitch::Held) => sleep(DELAY_WHILE_HELD).await,
                 Err(Hitch::Failed(error)) => {
                     tracing::error!("{error}");
-                    sleep(DELAY_AFTER_FAILURE).await;
+                    sleep(delay).await;
+                    delay = MAX_DELAY.min(2 * delay);
                 }
             }
         }
@@ -69,7 +72,7 @@ impl Cluster {
         if self.persistence.is_restored() {
             if self.view().me.primary.is_some() {
                 let why = "The restored data is not served, since this node is a replica";
-                self.on_disk(|persistence| persistence.set_aside(why)).await?;
+                self.on_disk(|persistence| persistence.set_aside(why, Urgency::Now)).await?;
             }
             self.on_disk(Persistence::adopt_restored_files).await?;
         }
@@ -82,10 +85,13 @@ impl Cluster {
         Ok(())
     }
 
-    /// Returns once this node holds no strays, so that it may be given any slot.
-    pub(super) async fn be_tidy(&self) -> Result<(), Refusal> {
+    /// Returns once this node holds no strays in the slot, so that it may be given that.
+    pub(super) async fn be_tidy(&self, slot: Slot) -> Result<(), Refusal> {
         let attempts = async {
             loop {
+                if self.has_lease(Instant::now()) && self.count_keys(slot).await == 0 {
+                    return Ok(());
+                }
                 match self.tidy_under_lease().await {
                     Ok(()) => return Ok(()),
                     Err(Hitch::Held) => sleep(DELAY_WHILE_HELD).await,
@@ -110,7 +116,7 @@ impl Cluster {
             return Ok(());
         }
         let why = format!("Keys in {} slots that are other nodes' must be deleted", slots.len());
-        self.on_disk(move |persistence| persistence.set_aside(&why))
+        self.on_disk(move |persistence| persistence.set_aside(&why, Urgency::CanWait))
             .await
             .map_err(Hitch::Failed)?;
         for slot in slots {

@@ -47,7 +47,10 @@ impl View {
         }
         let live = topology.nodes.values().filter(|node| !node.is_failed);
         let is_covered = live.map(|node| node.slots.len()).sum::<usize>() == Slot::COUNT;
-        let me = topology.nodes.get(&my_id).cloned().unwrap_or_default();
+        // A replica that is forgotten stays one, so that its copy does not pass for data of its own.
+        let primary =
+            former.and_then(|it| it.me.primary).filter(|it| topology.nodes.contains_key(it));
+        let me = topology.nodes.get(&my_id).cloned().unwrap_or(Node { primary, ..Node::default() });
         Self { topology, my_id, serial, is_covered, me, ids, slots }
     }
 

@@ -6,20 +6,42 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{Persistence, Purpose, Snapshot, files};
+use super::{Persistence, Purpose, Snapshot, Urgency, files};
 use crate::config::Config;
 
 /// Between the snapshot's name and the time, in milliseconds since 1970.
 const INFIX: &str = ".aside-";
 
+/// A copy that can wait does not push out one that is younger than this.
+const MIN_LIFE_MILLIS: i64 = 3_600_000;
+
 impl Persistence {
-    /// Writes the data to a snapshot of its own, once no other job is running. `why` is for the
-    /// server log. After an error the data must stay.
-    pub fn set_aside(&self, why: &str) -> io::Result<()> {
-        self.take_turn();
+    /// Writes the data to a snapshot of its own. `why` is for the server log. After an error the
+    /// data must stay.
+    pub fn set_aside(&self, why: &str, urgency: Urgency) -> io::Result<()> {
+        if urgency == Urgency::CanWait {
+            self.check_room(why)?;
+        }
+        self.take_turn_when(urgency);
         let result = self.write_aside(why);
         self.end_activity();
         result
+    }
+
+    fn check_room(&self, why: &str) -> io::Result<()> {
+        let config = self.settings.current();
+        let last_kept = config.snapshots.max_set_aside.checked_sub(1);
+        let times = list(&config).unwrap_or_default();
+        match last_kept.and_then(|last_kept| times.iter().rev().nth(last_kept)) {
+            Some(&time) if self.keyspace.now().0 - time < MIN_LIFE_MILLIS => {
+                Err(io::Error::other(format!(
+                    "{why}, but setting the data aside would push out {}, which is not an hour \
+                     old. Move it away, or raise 'set-aside-max-files'",
+                    path_of(&config, time).display()
+                )))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The caller has its turn.

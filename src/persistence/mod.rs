@@ -149,6 +149,14 @@ pub enum FinalSave {
     No,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    /// The running job is given up for it.
+    Now,
+    /// The server can serve meanwhile with the data that it has.
+    CanWait,
+}
+
 /// A snapshot for a replica, in a file that has no name.
 pub struct Export {
     pub file: Arc<File>,
@@ -288,6 +296,25 @@ impl Persistence {
         let (done, completion) = oneshot::channel();
         self.update(|state| leave(state, done));
         completion
+    }
+
+    /// Interrupts the running job, and keeps others from starting until [`Self::end_activity`].
+    fn take_turn(&self) {
+        self.take_turn_when(Urgency::Now);
+    }
+
+    fn take_turn_when(&self, urgency: Urgency) {
+        let mut state = self.state.lock();
+        state.awaiting_turn += 1;
+        while state.report.running.is_some() {
+            // A shutdown's last save is left to finish.
+            if urgency == Urgency::Now && state.report.running != Some(Activity::Other) {
+                self.interrupt(&state);
+            }
+            self.state_changed.wait(&mut state);
+        }
+        state.awaiting_turn -= 1;
+        state.report.running = Some(Activity::Other);
     }
 
     fn interrupt(&self, state: &State) {

@@ -12,7 +12,7 @@ use std::{
 };
 
 use super::{
-    Activity, LoadError, Persistence,
+    LoadError, Persistence,
     load::{Loader, Mode},
 };
 use crate::{journal::History, keyspace::Conditions};
@@ -83,21 +83,6 @@ impl Persistence {
                 }
             }
         })
-    }
-
-    /// Interrupts the running job, and keeps others from starting.
-    pub(super) fn take_turn(&self) {
-        let mut state = self.state.lock();
-        state.awaiting_turn += 1;
-        while state.report.running.is_some() {
-            // A shutdown's last save is left to finish.
-            if state.report.running != Some(Activity::Other) {
-                self.interrupt(&state);
-            }
-            self.state_changed.wait(&mut state);
-        }
-        state.awaiting_turn -= 1;
-        state.report.running = Some(Activity::Other);
     }
 
     fn begin_loading(&self, is_cut: &AtomicBool) -> io::Result<()> {

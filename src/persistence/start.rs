@@ -25,11 +25,13 @@ impl Persistence {
         let noted_seed = if has_fixed_seed { None } else { files::read_seed(&config)? };
         noted_seed.inspect(|&seed| self.keyspace.lock_all_blocking().start_over(seed));
 
-        let (header, manifest) = self.load_files(
-            &config,
-            executor,
-            if has_fixed_seed { Mode::KeepSeed } else { Mode::TakeSeed },
-        )?;
+        let mode = if has_fixed_seed { Mode::KeepSeed } else { Mode::TakeSeed };
+        let loaded = self.load_files(&config, executor, mode);
+        // What the operator now does to the files is a repair, after which a replica may have more.
+        if loaded.is_err() && config.cluster.is_on && !self.is_restored() {
+            let _ = Ledger::leave_blank(&files::data_ledger(&config));
+        }
+        let (header, manifest) = loaded?;
         let seed = self.keyspace.seed();
         if (saves || config.log.is_on) && !has_fixed_seed && noted_seed != Some(seed) {
             files::write_seed(&config, seed)?;

@@ -80,6 +80,54 @@ fn restored_files_are_the_nodes_own_from_then_on() {
 }
 
 #[test]
+fn a_damaged_file_that_is_cut_as_advised_is_no_restored_backup() {
+    let mut cluster = Cluster::form(3, 3, "--appendonly yes");
+    cluster[3].client().wait_for_jobs();
+    cluster[0].client().load(["SET b 1", "WAIT 1 0", "SET b second", "WAIT 1 0"].map(String::from));
+    [3, 0].into_iter().for_each(|index| cluster.stop(index));
+    let path = cluster[0].path("appendonlydir/appendonly.aof.1.incr.aof");
+    let sound = fs::read_to_string(&path).unwrap();
+    fs::write(&path, sound.replace("second", "damage")).unwrap();
+    let settings = format!("--appendonly yes --cluster-enabled yes --cluster-port {}", free_port());
+    let mut refused = Process::spawn(&cluster[0].dir, Process::KEYSWEEP, &settings);
+    assert!(!refused.wait().success());
+    fs::write(&path, &sound[..sound.rfind("*3\r\n").unwrap()]).unwrap();
+    [3, 0].into_iter().for_each(|index| cluster.resume(index));
+    cluster.wait_until_sound();
+    assert_eq!(cluster.router().call("GET b").text(), "second");
+}
+
+#[test]
+fn deleting_strays_again_does_not_push_out_the_copy_of_the_first() {
+    let cluster = Cluster::form(3, 0, "--set-aside-max-files 1");
+    // Both keys are on the first primary.
+    cluster[0].client().load(["SET b 1", "SET f 1"].map(String::from));
+    let give_away = |key: &str| {
+        let slot = cluster[0].client().call(format!("CLUSTER KEYSLOT {key}"));
+        cluster[0].client().check(format!("CLUSTER DELSLOTS {slot}"), "OK");
+        let claim = || cluster[1].client().call(format!("CLUSTER ADDSLOTS {slot}"));
+        wait_until("the second has the slot", || claim().to_string() == "OK");
+    };
+    give_away("b");
+    wait_until("the key is deleted", || cluster[0].client().call("DBSIZE").integer() == 1);
+    give_away("f");
+    wait_until("it says why it waits", || cluster[0].process.log().contains("not an hour old"));
+    cluster[0].client().check("DBSIZE", "1");
+    open_set_aside(&cluster[0]).client().check("EXISTS b f", "2");
+}
+
+#[test]
+fn a_replica_that_is_taken_out_stays_one_until_it_is_reset_and_sets_nothing_aside() {
+    let cluster = Cluster::form(3, 1, "");
+    cluster[0].client().load(["SET b 1", "WAIT 1 0"].map(String::from));
+    cluster[0].client().check(format!("CLUSTER FORGET {}", cluster[3].id), "OK");
+    cluster[3].client().check("DBSIZE", "1");
+    assert!(!cluster[3].is_primary());
+    cluster[3].client().check("CLUSTER RESET SOFT", "OK");
+    assert!(cluster[3].files_set_aside().is_empty());
+}
+
+#[test]
 fn keys_of_a_slot_that_has_left_do_not_come_back_with_it() {
     let mut cluster = Cluster::form(3, 0, "");
     cluster[0].client().load(["SET b old", "SAVE"].map(String::from));

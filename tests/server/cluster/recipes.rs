@@ -51,8 +51,13 @@ fn a_shard_is_backed_up_and_restored_and_what_that_replaced_can_be_read() {
         [3, 0].into_iter().for_each(|index| cluster.resume(index));
         check_shard_has_b(&cluster);
 
-        patient(&cluster[3], &backup).treat("Look at data", 0, &[]);
-        let reader = Process::start_in(&backup, Process::KEYSWEEP, "--save ''");
+        let spare = backup.path().join("spare");
+        patient(&cluster[3], &backup).treat(
+            "Look at data",
+            0,
+            &[("SPARE", spare.display().to_string())],
+        );
+        let reader = Process::start_in(&spare, Process::KEYSWEEP, "--save ''");
         reader.client().check("GET b", r#""wrong""#);
     }
 }
@@ -100,12 +105,25 @@ fn a_single_server_is_restored_and_has_a_flushall_undone() {
 
 #[test]
 #[ignore = "needs redis-cli"]
+fn a_replica_that_has_restarted_is_promoted_as_cluster_info_advises() {
+    let (mut cluster, backup) = (cluster_with_keys("--appendonly yes"), TempDir::new().unwrap());
+    cluster[3].client().wait_for_jobs();
+    [3, 0].into_iter().for_each(|index| cluster.kill(index));
+    cluster.resume(3);
+    let advice = format!("CLUSTER FAILOVER FORCE on {}", cluster[3].id);
+    wait_until("it says what to do", || cluster[1].info("waiting_for").contains(&advice));
+    patient(&cluster[3], &backup).treat("Promote a replica", 0, &[]);
+    cluster.resume(0);
+    check_shard_has_b(&cluster);
+}
+
+#[test]
+#[ignore = "needs redis-cli"]
 fn a_cluster_goes_on_without_its_majority_and_a_node_is_replaced() {
     let (mut cluster, backup) = (cluster_with_keys(""), TempDir::new().unwrap());
     let dead: Vec<String> = cluster.0.drain(..3).map(|node| node.id).collect();
-    for node in &cluster.0 {
-        assert_eq!(patient(node, &backup).treat("Go on without", 0, &[]), "OK\n");
-    }
+    assert_eq!(patient(&cluster[0], &backup).treat("Go on without", 0, &[]), "OK\n");
+    wait_until("the others have taken over too", || cluster.0.iter().all(Node::is_primary));
     for id in &dead[1..] {
         patient(&cluster[0], &backup).treat("Go on without", 1, &[("ID", id.clone())]);
     }
