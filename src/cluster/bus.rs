@@ -217,8 +217,8 @@ impl Bus {
             Some(channel) => channel,
             None => {
                 let config = self.settings.current();
-                let stream =
-                    Stream::connect(&address.host, address.port, config.tls.calling_nodes());
+                let (source, tls) = (&config.source_host, config.tls.calling_nodes());
+                let stream = Stream::connect(source, &address.host, address.port, tls);
                 let mut channel = Channel::new(stream.await?);
                 channel.prove_as_caller(&config).await?;
                 channel

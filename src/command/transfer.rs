@@ -79,7 +79,10 @@ impl Transfers {
         };
         match kept {
             Some(wire) => Ok(wire.with_patience(patience)),
-            None => Wire::connect(target, config.tls.calling_nodes(), patience).await,
+            None => {
+                Wire::connect(&config.source_host, target, config.tls.calling_nodes(), patience)
+                    .await
+            }
         }
     }
 }

@@ -40,6 +40,8 @@ pub const DEFAULT_METRICS_PORT: u16 = 9121;
 pub struct Config {
     pub(crate) port: u16,
     pub(crate) bind: Vec<BindAddress>,
+    /// Where outgoing connections come from. If it is empty, the system chooses.
+    pub(crate) source_host: String,
     /// `None` is the default port, which the server can do without.
     pub(crate) metrics_port: Option<u16>,
     pub(crate) tcp_backlog: i32,
@@ -137,6 +139,7 @@ impl Default for Config {
         Self {
             port: 6379,
             bind: BindAddress::loopback(),
+            source_host: String::new(),
             metrics_port: None,
             tcp_backlog: 511,
             tcp_keepalive_seconds: 300,

@@ -72,6 +72,7 @@ const OWN: &[Setting] = &[
     Setting::new("port", "TCP port for clients; 0 turns it off", field!(AtStart, port, integer(0..=u16::MAX))),
     Setting::new("bind", "addresses to listen on; a leading - makes one optional",
         Kind::AtStart(get_bind, Config::set_bind)).several_words(),
+    Setting::new("bind-source-addr", "address to connect to other servers from", field!(Live, source_host, host)),
     Setting::new("metrics-port", "TCP port for /metrics and /health; 0 turns it off",
         Kind::AtStart(get_metrics_port, set_metrics_port)),
     Setting::new("shards", "shards and event loops; by default one per core",

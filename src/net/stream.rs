@@ -12,7 +12,7 @@ use std::{
 
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
-    net::{TcpStream, UnixStream},
+    net::{TcpSocket, TcpStream, UnixStream, lookup_host},
 };
 use tokio_rustls::{
     TlsConnector, TlsStream,
@@ -39,13 +39,40 @@ macro_rules! each {
     };
 }
 
+/// Tries each address of `host` from each address of `source` that is of the same family.
+async fn connect_from(source: &str, host: &str, port: u16) -> io::Result<TcpStream> {
+    let blame = |error: io::Error| {
+        io::Error::new(error.kind(), format!("cannot use 'bind-source-addr' {source}: {error}"))
+    };
+    let sources: Vec<SocketAddr> = lookup_host((source, 0)).await.map_err(blame)?.collect();
+    let mut failure = blame(io::Error::other(format!("{host} has no address of its family")));
+    for target in lookup_host((host, port)).await? {
+        for &source in sources.iter().filter(|source| source.is_ipv4() == target.is_ipv4()) {
+            let socket = if source.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            failure = match socket.bind(source) {
+                Ok(()) => match socket.connect(target).await {
+                    Ok(stream) => return Ok(stream),
+                    Err(error) => error,
+                },
+                Err(error) => blame(error),
+            };
+        }
+    }
+    Err(failure)
+}
+
 impl Stream {
+    /// With an empty `source`, the system chooses the address to connect from.
     pub async fn connect(
+        source: &str,
         host: &str,
         port: u16,
         tls: Option<Arc<ClientConfig>>,
     ) -> io::Result<Self> {
-        let stream = TcpStream::connect((host, port)).await?;
+        let stream = match source {
+            "" => TcpStream::connect((host, port)).await?,
+            source => connect_from(source, host, port).await?,
+        };
         stream.set_nodelay(true)?;
         let Some(config) = tls else { return Ok(Self::Tcp(stream)) };
         let secured = TlsConnector::from(config).connect(tls::server_name(host)?, stream).await?;

@@ -176,8 +176,9 @@ impl Follower<'_> {
 
     async fn attempt(&mut self) -> Result<std::convert::Infallible, Failure> {
         self.check_log()?;
-        let tls = self.replication.settings.current().tls.calling_primary();
-        let mut wire = Wire::connect(&self.link.primary, tls, self.replication.timeout()).await?;
+        let (config, patience) = (self.replication.settings.current(), self.replication.timeout());
+        let (source, tls) = (&config.source_host, config.tls.calling_primary());
+        let mut wire = Wire::connect(source, &self.link.primary, tls, patience).await?;
         self.introduce(&mut wire).await?;
         let goal = self.sync(&mut wire).await?;
         let db = self.replication.keyspace.journal().history().map_or(0, |history| history.db);

@@ -94,7 +94,8 @@ impl Replication {
     /// Tells a replica to be the primary from now on.
     pub async fn promote(&self, replica: &Address) -> std::io::Result<()> {
         let config = self.settings.current();
-        let mut wire = Wire::connect(replica, config.tls.calling_primary(), self.timeout()).await?;
+        let tls = config.tls.calling_primary();
+        let mut wire = Wire::connect(&config.source_host, replica, tls, self.timeout()).await?;
         wire.log_in(&config.replication).await?;
         let stream = self.keyspace.journal().stream_report();
         let next = (stream.offset() + 1).to_string();

@@ -34,11 +34,12 @@ pub fn unexpected(what: &str, line: &str) -> io::Error {
 
 impl Wire {
     pub async fn connect(
+        source: &str,
         to: &Address,
         tls: Option<Arc<ClientConfig>>,
         patience: Duration,
     ) -> io::Result<Self> {
-        let stream = timeout(patience, Stream::connect(&to.host, to.port, tls)).await??;
+        let stream = timeout(patience, Stream::connect(source, &to.host, to.port, tls)).await??;
         Ok(Self { stream, input: BytesMut::new(), patience })
     }
 

@@ -236,7 +236,7 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let port = listener.local_addr().unwrap().port();
         for (idle, interval) in [(300, 100), (2, 1)] {
-            let stream = Stream::connect("127.0.0.1", port, None).await.unwrap();
+            let stream = Stream::connect("", "127.0.0.1", port, None).await.unwrap();
             let config = Config::from_args([format!("--tcp-keepalive={idle}")]).unwrap();
             tune(&stream, &config).unwrap();
             let socket = SockRef::from(&stream);

@@ -43,6 +43,7 @@ mod sentinel;
 mod set_aside;
 mod snapshots;
 mod sort;
+mod source_address;
 mod streams;
 #[path = "../support/mod.rs"]
 mod support;
