@@ -33,6 +33,7 @@ mod peers;
 mod prefix_index;
 mod process;
 mod pubsub;
+mod released_files;
 mod replication;
 mod scan;
 mod scan_filters;
