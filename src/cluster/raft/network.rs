@@ -16,6 +16,9 @@ use serde::de::DeserializeOwned;
 use super::{Followers, Types};
 use crate::cluster::{NodeId, Topology, bus::Bus, message::Request};
 
+/// openraft allows an append one heartbeat interval, which a slow sync can outlast.
+const PATIENCE_FACTOR: u32 = 4;
+
 pub struct Network {
     bus: Arc<Bus>,
     followers: Arc<Followers>,
@@ -42,13 +45,16 @@ impl RaftNetworkFactory<Types> for Network {
 }
 
 impl Peer {
-    async fn call<T: DeserializeOwned>(
+    /// The call goes on if openraft gives up on it. Otherwise it would lose its connection, and on a
+    /// busy machine the next call, which has to make a new one, would be late too.
+    async fn call<T: DeserializeOwned + Send + 'static>(
         &self,
         request: Request,
         option: RPCOption,
     ) -> Result<T, Unreachable<Types>> {
-        let answer = self.bus.call(self.id, request, option.hard_ttl()).await;
-        answer.map_err(|error: io::Error| Unreachable::new(&error))
+        let (bus, id, patience) = (self.bus.clone(), self.id, PATIENCE_FACTOR * option.hard_ttl());
+        let answer = tokio::spawn(async move { bus.call(id, request, patience).await }).await;
+        answer.map_err(io::Error::from).flatten().map_err(|error| Unreachable::new(&error))
     }
 }
 
