@@ -132,15 +132,29 @@ impl Setting {
             text = format!("{} \"\"\n", self.name);
         }
         text = text + self.name + " ";
-        if !value.is_empty()
-            && value
-                .iter()
-                .all(|byte| is_plain(byte) || (self.takes_several_words && *byte == b' '))
-        {
+        // Reading joins the words with one space each, so any other spacing needs quotes.
+        let mut words = value.split(|&byte| self.takes_several_words && byte == b' ');
+        if words.all(|word| !word.is_empty() && word.iter().all(is_plain)) {
             text.push_str(&String::from_utf8_lossy(&value));
         } else {
             write_quoted(&mut text, &value);
         }
         text + "\n"
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_of_several_words_is_quoted_unless_single_spaces_part_them() {
+        let kind = Kind::Live(|config| config.cluster.secret.clone(), |_, _| Ok(()));
+        let (setting, mut config) =
+            (Setting::new("s", "", kind).several_words(), Config::default());
+        for (value, line) in [("a b", "s a b\n"), ("a  b", "s \"a  b\"\n"), ("a ", "s \"a \"\n")] {
+            config.cluster.secret = value.into();
+            assert_eq!(setting.lines(&config), line);
+        }
     }
 }
