@@ -155,7 +155,9 @@ fn a_deposed_primary_sets_aside_the_writes_that_it_alone_had() {
     let mut cluster = Cluster::form(3, 3, &format!("--appendonly yes {QUIET}"));
     cluster[0].client().load(["SET b shared", "WAIT 1 0"].map(String::from));
     cluster[3].process.signal("STOP");
-    cluster[0].client().load(["CLIENT KILL TYPE replica", "SET b alone"].map(String::from));
+    cluster[0].client().check("CLIENT KILL TYPE replica", "1");
+    cluster[0].client().wait_for_info("connected_slaves", "0");
+    cluster[0].client().check("SET b alone", "OK");
     cluster.kill(0);
     cluster[3].process.signal("CONT");
     wait_until("its replica has taken over", || cluster[3].is_primary());
