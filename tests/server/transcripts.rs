@@ -86,7 +86,8 @@ fn arities_flags_and_key_positions_are_those_of_redis() {
     let (ours, old, new) = (Embedded::start(""), redis(7), redis(8));
     let mut clients = [ours.client(), old.client(), new.client()];
     let mut wrong = Vec::new();
-    let is_new = |name: &str| ["clusterscan", "scandel", "script|show"].contains(&name);
+    let is_new =
+        |name: &str| ["cluster|voters", "clusterscan", "scandel", "script|show"].contains(&name);
     for name in clients[0].call("COMMAND LIST").texts().into_iter().filter(|name| !is_new(name)) {
         let [ours, old, new] = clients.each_mut().map(|client| {
             match &client.call(format!("COMMAND INFO {name}")).items()[0] {
