@@ -4,6 +4,7 @@ mod connection;
 mod delete;
 mod failure;
 mod interrupt;
+mod meta;
 mod name;
 mod options;
 mod page;

@@ -7,7 +7,7 @@ use std::{
 
 use serde::{Serialize, Serializer, ser::SerializeMap};
 
-use super::page::Meta;
+use super::meta::Meta;
 
 /// Whether it only draws a mark: it is no control, direction mark, odd space or unassigned code.
 fn is_visible(character: char) -> bool {

@@ -1,6 +1,9 @@
 //! The reply to one call of SCAN or SCANDEL.
 
-use super::connection::{CallError, Connection};
+use super::{
+    connection::{CallError, Connection},
+    meta::Meta,
+};
 use crate::{cursor::Cursor, value::Type};
 
 /// What a walk does with the keys that it finds.
@@ -9,14 +12,6 @@ pub enum Action {
     List,
     Describe,
     Delete,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub struct Meta {
-    pub key_type: Type,
-    pub length: u64,
-    pub size: u64,
-    pub ttl_millis: Option<u64>,
 }
 
 pub struct Page {

@@ -4,9 +4,10 @@ use std::io::{self, IsTerminal, Write};
 
 use super::{
     Failure, Result,
+    meta::Meta,
     name::{Escaped, JsonKey, append_json},
     options::{ScanFormat, ScanOptions},
-    page::{Action, Meta, Page},
+    page::{Action, Page},
     print,
     session::Session,
     tell,

@@ -5,8 +5,8 @@ use std::{cmp::Reverse, collections::BTreeMap};
 use serde::{Serialize, Serializer};
 
 use crate::cli::{
+    meta::Meta,
     name::{JsonKey, whole_characters},
-    page::Meta,
     units,
 };
 

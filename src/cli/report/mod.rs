@@ -15,9 +15,10 @@ use serde::Serialize;
 
 use super::{
     Failure, Result,
+    meta::Meta,
     name::{Escaped, append_json},
     options::{ReportFormat, ReportOptions},
-    page::{Action, Meta},
+    page::Action,
     print,
     session::Session,
     walk::Walk,
