@@ -1,22 +1,11 @@
 //! Writing. Every collection but a stream is a count and its entries, which any reader takes.
 
-use super::{Heat, Metadata, VERSION, kind, opcode, stream};
-use crate::{
-    number::parse_integer,
-    value::{End, Frozen, List, Stream, Value, ValueRef, decode_score},
+use super::{
+    Heat, Metadata, VERSION, kind, opcode,
+    output::{Sink, put_len, put_string},
+    stream,
 };
-
-/// Where encoded bytes go. One that can fail keeps its error for later.
-pub trait Sink {
-    fn put(&mut self, bytes: &[u8]);
-}
-
-impl Sink for Vec<u8> {
-    #[inline]
-    fn put(&mut self, bytes: &[u8]) {
-        self.extend_from_slice(bytes);
-    }
-}
+use crate::value::{End, Frozen, List, Stream, Value, ValueRef, decode_score};
 
 /// The records of a file.
 pub trait Encode: Sink + Sized {
@@ -172,41 +161,4 @@ fn put_hash<'a>(
 fn put_stream(out: &mut impl Sink, name: Name<'_>, stream: &Stream) {
     put_kind(out, kind::STREAM_WITH_COUNTS, name);
     stream::put(out, stream);
-}
-
-#[inline]
-pub(super) fn put_len(out: &mut impl Sink, len: usize) {
-    put_number(out, len as u64);
-}
-
-#[inline]
-pub(super) fn put_number(out: &mut impl Sink, number: u64) {
-    if number < 1 << 6 {
-        out.put(&[number as u8]);
-    } else if number < 1 << 14 {
-        out.put(&(number as u16 | 0x4000).to_be_bytes());
-    } else if let Ok(number) = u32::try_from(number) {
-        out.put(&[0x80]);
-        out.put(&number.to_be_bytes());
-    } else {
-        out.put(&[0x81]);
-        out.put(&number.to_be_bytes());
-    }
-}
-
-/// A string that spells a small integer is written as that integer.
-#[inline]
-pub(super) fn put_string(out: &mut impl Sink, text: &[u8]) {
-    const MAX_INTEGER_CHARS: usize = "-2147483648".len();
-    let integer = (text.len() <= MAX_INTEGER_CHARS).then(|| parse_integer(text)).flatten();
-    let Some(integer) = integer.and_then(|integer| i32::try_from(integer).ok()) else {
-        put_len(out, text.len());
-        return out.put(text);
-    };
-    let [a, b, c, d] = integer.to_le_bytes();
-    match integer {
-        -0x80..0x80 => out.put(&[0xC0, a]),
-        _ if i16::try_from(integer).is_ok() => out.put(&[0xC1, a, b]),
-        _ => out.put(&[0xC2, a, b, c, d]),
-    }
 }

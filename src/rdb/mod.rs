@@ -5,6 +5,7 @@ mod encode;
 mod functions;
 mod input;
 mod lzf;
+mod output;
 mod packed;
 mod payload;
 mod reader;
@@ -16,8 +17,9 @@ use std::io;
 
 use crc_fast::{CrcAlgorithm, Digest};
 
-pub use encode::{Encode, Sink};
+pub use encode::Encode;
 pub use functions::{dump_libraries, restore_libraries};
+pub use output::Sink;
 #[cfg(any(test, feature = "fuzz"))]
 pub use payload::sealed;
 pub use payload::{dump, restore};

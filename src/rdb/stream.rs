@@ -20,9 +20,9 @@ use std::{collections::BTreeMap, io::Read};
 use super::{
     Problem::{self, Damaged, Unsupported},
     Result, Sink,
-    encode::{put_len, put_number, put_string},
     input::Input,
     kind,
+    output::{put_len, put_number, put_string},
     packed::{self, Listpack},
 };
 use crate::{
