@@ -38,16 +38,6 @@ impl Default for AccessConfig {
     }
 }
 
-pub(super) fn get_socket_mode(config: &Config) -> Vec<u8> {
-    format!("{:o}", config.access.socket_mode).into()
-}
-
-pub(super) fn set_socket_mode(config: &mut Config, text: &[u8]) -> Result<(), String> {
-    let mode = u32::from_str_radix(parse::text(text)?, 8).ok().filter(|&mode| mode <= 0o777);
-    config.access.socket_mode = mode.ok_or("it must be an octal number up to 777")?;
-    Ok(())
-}
-
 #[derive(Clone, Default)]
 pub struct TlsConfig {
     pub port: u16,

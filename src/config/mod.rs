@@ -12,6 +12,7 @@ mod open_files;
 mod parse;
 mod rewrite;
 mod setting;
+mod socket_mode;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -4,15 +4,14 @@ use std::{ffi::OsStr, sync::LazyLock};
 
 use super::{
     BindAddress, Config, DEFAULT_METRICS_PORT, EvictionPolicy, LogLevel, MAX_SHARDS, Permission,
-    SyncPolicy,
-    access::{get_socket_mode, set_socket_mode},
-    events, foreign,
+    SyncPolicy, events, foreign,
     groups::{
         get_buffer_limits, get_primary, get_save_rules, set_buffer_limits, set_primary,
         set_save_rules,
     },
     parse::{self, YES_NO},
     setting::{Kind, Setting},
+    socket_mode,
 };
 
 use crate::net::tls::ClientCertificate;
@@ -153,7 +152,7 @@ const OWN: &[Setting] = &[
     Setting::new("enable-protected-configs", "who may change dir and dbfilename: no, yes or local",
         field!(AtStart, access.protected_settings, choice(Permission::NAMES))),
     Setting::new("unixsocket", "path of a Unix socket for clients", field!(AtStart, access.socket, path)),
-    Setting::new("unixsocketperm", "its mode, in octal", Kind::AtStart(get_socket_mode, set_socket_mode)),
+    Setting::new("unixsocketperm", "its mode, in octal", Kind::AtStart(socket_mode::get, socket_mode::set)),
     Setting::new("tls-port", "TCP port for clients that use TLS; 0 turns it off", field!(AtStart, tls.port, integer(0..=u16::MAX))),
     Setting::new("tls-cert-file", "the server's certificate", field!(Live, tls.certificate, path)),
     Setting::new("tls-key-file", "its key", field!(Live, tls.key, path)),
