@@ -3,11 +3,13 @@
 use std::{hint::black_box, sync::Arc, thread};
 
 use crate::{
+    acl::Acl,
     clock::SystemClock,
-    command::{Acl, Client, Engine},
+    commands::TABLE,
     config::Config,
     cursor::Cursor,
     dict::{Dict, Payload},
+    engine::{self, Engine, Runner},
     glob::Glob,
     keyspace::{Conditions, Keyspace, Layout},
     position::Seed,
@@ -89,7 +91,7 @@ pub fn scan_step(pattern: &str) -> impl FnMut() {
 /// `keeps_to_a_shard`, or all use both.
 pub fn commands(threads: usize, keeps_to_a_shard: bool) -> impl FnMut() {
     let config = Config::default();
-    let acl = Acl::new(&config).expect("there are no users");
+    let acl = Acl::new(&TABLE.catalog, &config).expect("there are no users");
     let engine = Engine::new(config, acl, keyspace(2, 1_000_000)).expect("it is no cluster node");
     engine.keyspace.conditions.set(Conditions::LOADING, false);
     let mut names = names(1_000_000)[..200_000].to_vec();
@@ -100,23 +102,26 @@ pub fn commands(threads: usize, keeps_to_a_shard: bool) -> impl FnMut() {
         [&[&b"GET"[..], name][..], &[b"SET", name, VALUE]][index % 2].iter().collect()
     };
     let requests: Vec<OwnedArgs> = names.iter().enumerate().map(request).collect();
+    let runner = TABLE.runner(engine.into());
     move || {
         thread::scope(|scope| {
             for (index, share) in requests.chunks(requests.len() / threads).enumerate() {
-                let engine = &engine;
-                scope.spawn(move || run_all(engine, index, share));
+                let runner = &runner;
+                scope.spawn(move || run_all(runner, index, share));
             }
         });
     }
 }
 
-fn run_all(engine: &Engine, event_loop: usize, requests: &[OwnedArgs]) {
+fn run_all(runner: &Runner, event_loop: usize, requests: &[OwnedArgs]) {
+    let engine = &runner.engine;
     let (mut client, mut reply) =
-        (Client::nobody(engine, engine.stats.of_loop(event_loop)), Reply::default());
+        (engine.nobody(engine.stats.of_loop(event_loop)), Reply::default());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
     runtime.expect("it needs nothing").block_on(async {
         for request in requests {
-            if let Some(rest) = engine.execute(&mut client, request.as_args(), &mut reply) {
+            if let Some(rest) = engine::execute(runner, &mut client, request.as_args(), &mut reply)
+            {
                 rest.await;
             }
             reply.truncate(0);

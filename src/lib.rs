@@ -17,6 +17,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod acl;
+mod admin;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;
@@ -25,10 +27,11 @@ mod cli;
 mod clients;
 mod clock;
 mod cluster;
-mod command;
+mod commands;
 mod config;
 mod cursor;
 mod dict;
+mod engine;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub mod fuzz;
@@ -47,6 +50,7 @@ mod scan;
 mod script;
 mod server;
 mod slot;
+mod spec;
 mod stats;
 #[cfg(test)]
 mod testing;

@@ -5,9 +5,11 @@ use std::{cell::RefCell, fs, sync::Arc, time::Duration};
 use tokio::{runtime::Runtime, time::timeout};
 
 use crate::{
+    acl::Acl,
     clock::Clock,
-    command::{Acl, Client, Engine},
+    commands::TABLE,
     config::Config,
+    engine::{self, Engine},
     keyspace::{Conditions, Keyspace, Layout},
     position::{Position, Seed},
     rdb,
@@ -81,7 +83,7 @@ impl Rig {
         let config = config.expect("the settings are valid");
         let layout = Layout::new(config.shards, config.databases);
         let keyspace = Keyspace::new(layout, Seed::from_phrase(b"fuzz"), Arc::new(Stopped));
-        let acl = Acl::new(&config).expect("there are no users");
+        let acl = Acl::new(&TABLE.catalog, &config).expect("there are no users");
         let engine =
             keyspace.and_then(|it| Engine::new(config, acl, it)).expect("a thread can start");
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
@@ -106,7 +108,8 @@ impl Rig {
     /// As one client, which waits for nothing: a command that blocks or is paused is dropped.
     fn run(&mut self, requests: impl Iterator<Item = Vec<Vec<u8>>>) {
         let Self { engine, runtime, is_spent } = self;
-        let mut client = Client::nobody(engine, engine.stats.of_loop(0));
+        let runner = TABLE.runner(engine.clone());
+        let mut client = engine.nobody(engine.stats.of_loop(0));
         runtime.block_on(async {
             let mut reply = Reply::default();
             reply.max_bytes = 1 << 20;
@@ -114,16 +117,17 @@ impl Rig {
                 *is_spent |= is_among(&words[0], &LASTING_COMMANDS);
                 let args: OwnedArgs = words.iter().collect();
                 let patience = Duration::from_millis(if *is_spent { 5 } else { 5000 });
-                if let Some(rest) = engine.execute(&mut client, args.as_args(), &mut reply)
+                if let Some(rest) =
+                    engine::execute(&runner, &mut client, args.as_args(), &mut reply)
                     && timeout(patience, rest).await.is_err()
                 {
                     break;
                 }
-                client.sequel = None;
-                engine.leave_queues(&mut client).await;
+                client.is_closing = false;
+                engine::leave_queues(engine, &mut client).await;
                 reply = reply.sibling();
             }
-            engine.release(&mut client).await;
+            engine::release(engine, &mut client).await;
         });
     }
 

@@ -4,7 +4,8 @@ use std::fs;
 
 use super::commands::{Rig, SAMPLES, restore_seeds};
 use crate::{
-    command::Replay,
+    commands::TABLE,
+    engine::Replay,
     resp::{split_words, write_request},
 };
 
@@ -24,7 +25,7 @@ fn start_on(files: &[(&str, &[u8])], keeps_log: &str) {
         "--appendonly",
         keeps_log,
     ]);
-    if rig.engine.persistence.open(&mut Replay::new(rig.engine.clone())).is_ok() {
+    if rig.engine.persistence.open(&mut Replay::new(TABLE.runner(rig.engine.clone()))).is_ok() {
         rig.engine.persistence.go_live();
         rig.exercise();
     }

@@ -3,7 +3,8 @@
 use std::fs;
 
 use crate::{
-    command::{Acl, write_users},
+    acl::{Acl, write_users},
+    commands::TABLE,
     config::{Config, SETTINGS},
     glob::{Glob, reference},
     resp::{Batch, Limits, Parser},
@@ -73,7 +74,7 @@ pub fn config(input: &[u8]) {
     let read = |text: &[u8]| {
         fs::write(&file, text).expect("the file can be written");
         let config = Config::from_args([file.path()]).ok()?;
-        Some((write_users(&Acl::new(&config).ok()?.all()), config))
+        Some((write_users(&Acl::new(&TABLE.catalog, &config).ok()?.all()), config))
     };
     let Some((users, config)) = read(input) else { return };
     fs::write(&file, "").expect("the file can be written");

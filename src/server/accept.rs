@@ -22,8 +22,9 @@ use super::{
 use crate::{
     clients::Presence,
     cluster::Cluster,
-    command::{Client, Engine},
+    commands::TABLE,
     config::Config,
+    engine::{Engine, sweeper},
     keyspace::Conditions,
     net::{Endpoint, Stream, descriptors, tls::ServerConfig},
     throttle::Throttle,
@@ -168,7 +169,7 @@ pub async fn run_for_cluster(
             continue;
         }
         let (cluster, scans) = (cluster.clone(), scans.clone());
-        let sweeper = engine.sweeper(engine.stats.of_loop(index));
+        let sweeper = sweeper(TABLE.runner(engine.clone()), engine.stats.of_loop(index));
         let serve = |seat| async move {
             if let Err(error) = cluster.serve(stream, scans, sweeper, || drop(seat)).await {
                 tracing::debug!("lost {peer} on the cluster port: {error}");
@@ -209,11 +210,8 @@ fn hand_over(
 ) {
     let earlier = engine.connections.accepted.fetch_add(1, Ordering::Relaxed);
     let index = earlier as usize % loops.clients.len();
-    let client = Client::new(
-        engine,
-        Presence::new(earlier + 1, peer, local).into(),
-        engine.stats.of_loop(index),
-    );
+    let client =
+        engine.client(Presence::new(earlier + 1, peer, local).into(), engine.stats.of_loop(index));
     engine.connections.open.add(&client.presence);
     let (engine, replicas) = (engine.clone(), loops.replicas.clone());
     loops.clients[index].spawn(async move {
@@ -253,7 +251,7 @@ mod tests {
             !is_barred(
                 &config,
                 peer.parse().unwrap(),
-                crate::command::Acl::new(&config).unwrap().is_open(),
+                crate::acl::Acl::new(&TABLE.catalog, &config).unwrap().is_open(),
             )
         };
         assert!(["127.0.0.1", "::1", "::ffff:127.0.0.1"].iter().all(|peer| admits(&[], peer)));

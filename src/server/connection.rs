@@ -20,7 +20,8 @@ use tokio::{
 
 use crate::{
     clients::{Role, has_stopped_sending},
-    command::{Client, Ending, Engine, Sequel, Wait},
+    commands::TABLE,
+    engine::{self, Client, Ending, Engine, Next, Pending, Runner, route::may_acknowledge},
     keyspace::Located,
     net::Stream,
     replication::SyncRequest,
@@ -38,8 +39,10 @@ const LINGER: Duration = Duration::from_secs(1);
 
 pub struct Connection {
     stream: Stream,
-    engine: Arc<Engine>,
+    runner: Runner,
     client: Client,
+    /// What the last request has left to do.
+    next: Option<Next>,
     input: BytesMut,
     /// The most that `input` has held since it was allocated.
     input_peak: usize,
@@ -68,8 +71,9 @@ impl Connection {
         drop(status);
         Self {
             stream,
-            engine,
+            runner: TABLE.runner(engine),
             client,
+            next: None,
             input: BytesMut::new(),
             input_peak: 0,
             parser: Parser::default(),
@@ -86,8 +90,8 @@ impl Connection {
             tracing::debug!("lost a client: {error}");
             None
         });
-        let Self { stream, engine, mut client, input, .. } = self;
-        engine.release(&mut client).await;
+        let Self { stream, runner: Runner { engine, .. }, mut client, input, .. } = self;
+        engine::release(&engine, &mut client).await;
         let presence = client.presence;
         let Some(request) = request else {
             engine.connections.open.remove(presence.id);
@@ -113,11 +117,11 @@ impl Connection {
             self.run_requests().await?;
             self.client.turn = None;
             self.settle().await?;
-            match self.client.sequel.take() {
-                None if self.read().await? => {}
-                None | Some(Sequel::Close) => return self.finish_writing().await.map(|()| None),
-                Some(Sequel::Wait(wait)) => Box::pin(self.wait(wait)).await?,
-                Some(Sequel::Feed(request)) => {
+            match self.next.take().filter(|_| !self.client.is_closing) {
+                None if !self.client.is_closing && self.read().await? => {}
+                None => return self.finish_writing().await.map(|()| None),
+                Some(Next::Wait(wait)) => Box::pin(self.wait(wait)).await?,
+                Some(Next::Feed(request)) => {
                     return self.finish_writing().await.map(|()| Some(request));
                 }
             }
@@ -130,23 +134,23 @@ impl Connection {
     async fn settle(&mut self) -> io::Result<()> {
         if self.client.receipt.log > self.client.settled {
             self.client.settled = self.client.receipt.log;
-            Box::pin(self.engine.persistence.log.settle(self.client.settled)).await;
+            Box::pin(self.runner.engine.persistence.log.settle(self.client.settled)).await;
         }
-        let may_answer = self.engine.may_acknowledge(&mut self.client);
+        let may_answer = may_acknowledge(self.runner.engine.cluster.as_deref(), &mut self.client);
         may_answer.then_some(()).ok_or_else(|| io::Error::other("the lease ended before a reply"))
     }
 
     /// Every wait of a client's goes through here.
-    async fn wait(&mut self, wait: Wait) -> io::Result<()> {
-        let (engine, presence) = (self.engine.clone(), self.client.presence.clone());
-        if let Wait::Keys(..) = wait {
+    async fn wait(&mut self, wait: Pending) -> io::Result<()> {
+        let (runner, presence) = (self.runner.clone(), self.client.presence.clone());
+        if wait.is_for_keys() {
             presence.share_socket(&self.stream);
         }
         let needs_client = wait.needs_client();
         self.waiting = Some(wait.argument_bytes());
         self.client.pace.end_idleness();
         self.report();
-        let mut ending = Box::pin(async move { wait.finish(&engine, &presence).await });
+        let mut ending = Box::pin(async move { wait.finish(&runner, &presence).await });
         let ending = tokio::select! {
             biased;
             ending = &mut ending => ending,
@@ -158,7 +162,7 @@ impl Connection {
             }
         };
         self.waiting = None;
-        self.engine.leave_queues(&mut self.client).await;
+        engine::leave_queues(&self.runner.engine, &mut self.client).await;
         match ending {
             Ending::Answered(answer) => answer.give(&mut self.client, &mut self.reply),
             Ending::Released(held, turn) => {
@@ -167,7 +171,8 @@ impl Connection {
                 if needs_client && has_stopped_sending(&self.stream) {
                     return Err(io::ErrorKind::UnexpectedEof.into());
                 }
-                self.engine.resume(*held, turn, &mut self.client, &mut self.reply).await;
+                let Self { runner, client, reply, .. } = self;
+                self.next = engine::resume(runner, *held, turn, client, reply).await;
             }
         }
         Ok(())
@@ -176,9 +181,7 @@ impl Connection {
     /// Minds the socket during a wait: earlier replies go out, and later requests are kept for their
     /// turn. It ends when the connection is to.
     async fn attend(&mut self, needs_client: bool) -> io::Result<Infallible> {
-        while self.input.len() <= self.client.limits(&self.engine).max_request_bytes
-            && self.read().await?
-        {}
+        while self.input.len() <= self.client.limits().max_request_bytes && self.read().await? {}
         if needs_client {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
@@ -286,7 +289,7 @@ impl Connection {
     }
 
     fn check_idle_time(&mut self) -> io::Result<()> {
-        self.client.refresh_config(&self.engine);
+        self.client.refresh_config();
         let idle = self.client.pace.last_command.elapsed().as_secs();
         let is_excused =
             self.waiting.is_some() || self.client.is_listener() || !self.reply.is_empty();
@@ -300,18 +303,21 @@ impl Connection {
         self.client.pace.resume();
         self.take_mail()?;
         let mut located = SmallVec::<[_; 32]>::new();
-        while self.client.sequel.is_none() && !self.input.is_empty() {
-            let limits = self.client.limits(&self.engine);
+        while !self.must_stop() && !self.input.is_empty() {
+            let limits = self.client.limits();
             let is_plain = limits.authenticated && !self.parser.is_midway();
             self.batch.fill(if is_plain { &self.input } else { &[] });
             if self.batch.len() == 0 {
                 match self.parser.parse(&self.input, limits) {
                     Ok(Some(request)) if request.args.is_empty() => self.input.advance(request.len),
                     Ok(Some(request)) => {
-                        if let Some(rest) =
-                            self.engine.execute(&mut self.client, request.args, &mut self.reply)
-                        {
-                            rest.await;
+                        if let Some(rest) = engine::execute(
+                            &self.runner,
+                            &mut self.client,
+                            request.args,
+                            &mut self.reply,
+                        ) {
+                            self.next = rest.await;
                         }
                         self.input.advance(request.len);
                     }
@@ -320,23 +326,23 @@ impl Connection {
                 }
                 self.take_mail()?;
             }
-            let seed = self.engine.keyspace.seed();
+            let seed = self.runner.engine.keyspace.seed();
             located.clear();
             located
                 .extend(self.batch.all(&self.input).map(|args| Located::new(args.get(1)?, seed)));
-            self.engine.keyspace.warm(self.client.db, &located);
+            self.runner.engine.keyspace.warm(self.client.db, &located);
             for (index, key) in located.iter().enumerate() {
                 let request = self.batch.request(index, &self.input);
                 self.client.located = *key;
                 if let Some(rest) =
-                    self.engine.execute(&mut self.client, request.args, &mut self.reply)
+                    engine::execute(&self.runner, &mut self.client, request.args, &mut self.reply)
                 {
-                    rest.await;
+                    self.next = rest.await;
                 }
                 self.client.located = None;
                 self.input.advance(request.len);
                 self.take_mail()?;
-                if self.client.sequel.is_some() || self.client.pace.is_turn_over() {
+                if self.must_stop() || self.client.pace.is_turn_over() {
                     break;
                 }
             }
@@ -351,13 +357,19 @@ impl Connection {
         Ok(())
     }
 
+    /// Whether later requests must wait for something that the last has left to do.
+    #[inline]
+    fn must_stop(&self) -> bool {
+        self.next.is_some() || self.client.is_closing
+    }
+
     fn give_up(&mut self, error: &ProtocolError) {
         tracing::debug!(
             "closing a connection after a protocol error: {}",
             error.to_string().escape_debug()
         );
         self.client.fail(&mut self.reply, format_args!("ERR Protocol error: {error}"));
-        self.client.sequel = Some(Sequel::Close);
+        self.client.is_closing = true;
     }
 
     /// Sends what the socket takes without waiting.

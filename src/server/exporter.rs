@@ -19,7 +19,7 @@ use super::{
     metrics_page,
 };
 use crate::{
-    command::{Engine, why_ping_fails},
+    engine::{Engine, why_ping_fails},
     keyspace::ShardReport,
 };
 

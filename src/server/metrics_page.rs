@@ -17,7 +17,8 @@ use parking_lot::Mutex;
 
 use crate::{
     cluster::Cluster,
-    command::{Engine, TABLE},
+    commands::TABLE,
+    engine::Engine,
     keyspace::{Conditions, ShardReport},
     persistence::Activity,
     replication::LinkState,
@@ -51,10 +52,10 @@ pub async fn render(engine: &Engine, last_reports: &Mutex<Vec<ShardReport>>) -> 
     let mut page = recorder.handle().render();
 
     let latencies: Vec<_> =
-        TABLE.rows().map(|row| (row, engine.stats.latency(row.index))).collect();
+        TABLE.catalog.rows().map(|row| (row, engine.stats.latency(row.index))).collect();
     let scans = latencies
         .iter()
-        .filter(|(row, _)| row.is_scan())
+        .filter(|(row, _)| row.is_scan)
         .map(|(row, latency)| (vec![Label::new("command", row.name)], latency));
     write_histogram(
         &mut page,
@@ -133,7 +134,7 @@ fn record_memory(engine: &Engine) {
 
 #[rustfmt::skip]
 fn record_commands(stats: &Stats) {
-    for row in TABLE.rows() {
+    for row in TABLE.catalog.rows() {
         let labels = [Label::new("command", row.name)];
         let sum = |counter: fn(&CommandStats) -> &Counter| stats.sum(|it| counter(&it.commands[row.index]));
         let (calls, errors) = (stats.latency(row.index).calls(), sum(|it| &it.failed) + sum(|it| &it.rejected));
@@ -141,7 +142,7 @@ fn record_commands(stats: &Stats) {
             set_counter("keysweep_commands_total", "Commands run.", &labels, calls);
             set_counter("keysweep_command_errors_total", "Commands that failed or were refused.", &labels, errors);
         }
-        if row.is_scan() {
+        if row.is_scan {
             set_counter("keysweep_scan_entries_examined_total", "Entries that scans looked at.", &labels, sum(|it| &it.scan.examined));
             set_counter("keysweep_scan_entries_returned_total", "Entries that scans returned.", &labels, sum(|it| &it.scan.returned));
             set_counter("keysweep_scan_empty_pages_total", "Calls that returned no entry.", &labels, sum(|it| &it.scan.empty_pages));

@@ -22,9 +22,12 @@ use tokio::sync::Semaphore;
 use worker::Worker;
 
 use crate::{
+    acl::Acl,
+    admin::ShutdownOptions,
     clock::{Clock, SystemClock},
-    command::{Acl, Engine, Replay, ShutdownOptions},
+    commands::TABLE,
     config::Config,
+    engine::{Engine, Replay},
     keyspace::{Keyspace, Layout},
     net::descriptors,
     persistence,
@@ -82,7 +85,7 @@ impl Builder {
             .load_tls()
             .map_err(io::Error::other)
             .map_err(StartError::about("cannot set up TLS"))?;
-        let acl = Acl::new(&config)
+        let acl = Acl::new(&TABLE.catalog, &config)
             .map_err(io::Error::other)
             .map_err(StartError::about("cannot load the users"))?;
         let plain = match self.listener {
@@ -151,7 +154,7 @@ impl Server {
         for shard in engine.keyspace.layout().all_shards().iter() {
             let worker =
                 Worker::start_movable(format!("loop-{}", shard.get()), engine.shutdown.done())?;
-            worker.handle().spawn(upkeep::run(engine.clone(), shard));
+            worker.handle().spawn(upkeep::run(TABLE.runner(engine.clone()), shard));
             workers.push(worker);
         }
         workers[0].handle().spawn(upkeep::enforce_memory_limit(engine.clone()));
@@ -206,7 +209,8 @@ impl Server {
     }
 
     fn load(&self) -> Result<(), StartError> {
-        let (engine, mut replay) = (self.engine.clone(), Replay::new(self.engine.clone()));
+        let (engine, mut replay) =
+            (self.engine.clone(), Replay::new(TABLE.runner(self.engine.clone())));
         let opened = engine.persistence.open(&mut replay);
         opened.map_err(io::Error::other).map_err(StartError::about("cannot open the data"))?;
         if let Some((cluster, worker)) = engine.cluster.clone().zip(self.cluster.as_ref()) {
@@ -234,6 +238,6 @@ impl Drop for Server {
             self.engine.clone(),
             ShutdownOptions { save: None, skips_replicas: true, is_forced: true },
         );
-        self.front.run(async move { _ = engine.shut_down(options).await });
+        self.front.run(async move { _ = engine.shutdown.run(options).await });
     }
 }

@@ -13,7 +13,7 @@ use super::{
     Server, logging,
     service::{self, Service},
 };
-use crate::{command::ShutdownOptions, config::Config, keyspace::Conditions};
+use crate::{admin::ShutdownOptions, config::Config, keyspace::Conditions};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const USAGE: &str = "\
@@ -139,7 +139,7 @@ fn handle_signals(server: &Server) -> io::Result<()> {
                 _ = terminate.recv() => "SIGTERM",
             };
             tracing::info!("Received {name}, shutting down");
-            engine.shut_down(ShutdownOptions::default()).await;
+            engine.shutdown.run(ShutdownOptions::default()).await;
         }
     });
     Ok(())

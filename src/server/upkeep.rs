@@ -5,7 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{command::Engine, keyspace::ShardIndex};
+use crate::{
+    engine::{Engine, Runner, make_room, serve_all_ready_keys},
+    keyspace::ShardIndex,
+};
 
 /// While there is a backlog, upkeep takes turns with the clients of its loop. A turn lasts a share
 /// of what theirs did, within these bounds, so that it keeps up however busy they are.
@@ -13,11 +16,11 @@ const MIN_TURN: Duration = Duration::from_micros(200);
 const MAX_TURN: Duration = Duration::from_millis(5);
 const CLIENT_TIME_DIVISOR: u32 = 2;
 
-pub async fn run(engine: Arc<Engine>, shard: ShardIndex) {
+pub async fn run(runner: Runner, shard: ShardIndex) {
     loop {
-        next_round(&engine).await;
+        next_round(&runner.engine).await;
         let mut turn = MIN_TURN;
-        while work_for(turn, &engine, shard).await {
+        while work_for(turn, &runner, shard).await {
             let yielded = Instant::now();
             tokio::task::yield_now().await;
             turn = (yielded.elapsed() / CLIENT_TIME_DIVISOR).clamp(MIN_TURN, MAX_TURN);
@@ -26,15 +29,15 @@ pub async fn run(engine: Arc<Engine>, shard: ShardIndex) {
 }
 
 /// Tells whether work is left.
-async fn work_for(turn: Duration, engine: &Engine, shard: ShardIndex) -> bool {
-    let started = Instant::now();
+async fn work_for(turn: Duration, runner: &Runner, shard: ShardIndex) -> bool {
+    let (started, engine) = (Instant::now(), &runner.engine);
     while started.elapsed() < turn {
         let (has_more, has_ready_keys) = {
             let mut access = engine.keyspace.lock(shard.into()).await;
             (access.upkeep(shard), access.has_ready_keys())
         };
         if has_ready_keys {
-            engine.serve_all_ready_keys(&engine.stats.of_loop(shard.get())).await;
+            serve_all_ready_keys(runner, &engine.stats.of_loop(shard.get())).await;
         }
         if !has_more {
             return false;
@@ -48,7 +51,7 @@ pub async fn enforce_memory_limit(engine: Arc<Engine>) {
     loop {
         next_round(&engine).await;
         if engine.keyspace.is_over(engine.settings.current().memory.limit) {
-            engine.make_room(&mut fastrand::Rng::new()).await;
+            make_room(&engine, &mut fastrand::Rng::new()).await;
         }
     }
 }

@@ -1,0 +1,138 @@
+//! EVAL and SCRIPT.
+
+use super::prelude::*;
+use crate::{
+    admin::ScriptKind,
+    engine::{
+        Engine,
+        scripting::{self, Invocation},
+    },
+    script::{Script, flags_of_script},
+    spec::Needs,
+};
+
+pub const ON_ALL_SHARDS: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
+pub const ON_ANY_SHARD: &[&str] = &["request_policy:all_shards", "response_policy:one_succeeded"];
+const ON_ALL_NODES: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
+
+/// A command that runs Lua code, and may write.
+pub fn runner(row: Command) -> Command {
+    let usage = if row.spec.flags.contains(Flags::READONLY) { READ } else { READ_UPDATE };
+    let flags = Flags::NOSCRIPT | Flags::STALE | Flags::SKIP_MONITOR | Flags::NO_MANDATORY_KEYS;
+    row.with(flags).counted_keys(2, usage).scope(Scope::All)
+}
+
+#[rustfmt::skip]
+pub fn commands() -> Vec<Command> {
+    const BY_SOURCE: &str = "<script> <numkeys> [<key> ...] [<arg> ...]";
+    const BY_SHA: &str = "<sha1> <numkeys> [<key> ...] [<arg> ...]";
+    let mut rows = in_category(Categories::SCRIPTING, [
+        runner(Command::new("eval", -3, eval)).needs_of(needs_of_source)
+            .about(BY_SOURCE, "Run a Lua script atomically."),
+        runner(Command::read("eval_ro", -3, eval)).needs_of(needs_of_source)
+            .about(BY_SOURCE, "Run a Lua script that may not write."),
+        runner(Command::new("evalsha", -3, evalsha)).needs_of(needs_of_sha)
+            .about(BY_SHA, "Run a cached script atomically."),
+        runner(Command::read("evalsha_ro", -3, evalsha)).needs_of(needs_of_sha)
+            .about(BY_SHA, "Run a cached script that may not write."),
+    ]);
+    // What uses the Lua state takes every shard, and so never waits on it for a script.
+    let subcommands = in_category(Categories::SCRIPTING, [
+        Command::new("script|debug", 3, debug).with(Flags::NOSCRIPT)
+            .about("NO", "Leave the debugger off. There is none."),
+        Command::new("script|exists", -3, exists).with(Flags::NOSCRIPT)
+            .tips(&["request_policy:all_shards", "response_policy:agg_logical_and"])
+            .about("<sha1> [<sha1> ...]", "Tell which of these scripts are cached."),
+        Command::new("script|flush", -2, flush).with(Flags::NOSCRIPT).scope(Scope::All).tips(ON_ALL_NODES)
+            .about("[ASYNC|SYNC]", "Forget every cached script."),
+        Command::new("script|kill", 2, |cx, _| kill(cx, ScriptKind::Script)).with(Flags::NOSCRIPT | Flags::ALLOW_BUSY).tips(ON_ANY_SHARD)
+            .about("", "End the running script, unless it has written."),
+        Command::new("script|load", 3, load).with(Flags::NOSCRIPT | Flags::STALE).scope(Scope::All).tips(ON_ALL_NODES)
+            .about("<script>", "Cache a script until the next flush, and give its SHA-1."),
+        Command::new("script|show", 3, show).with(Flags::NOSCRIPT)
+            .about("<sha1>", "Give the source of a cached script."),
+        Command::help("script|help"),
+    ]);
+    rows.push(Command::container("script").subcommands(subcommands).about("<subcommand>", "Manage the cached scripts."));
+    rows
+}
+
+fn needs_of_source(_: &Engine, args: Args<'_>) -> Needs {
+    scripting::needs(flags_of_script(&args[1]).unwrap_or_default(), args)
+}
+
+fn needs_of_sha(engine: &Engine, args: Args<'_>) -> Needs {
+    scripting::needs(engine.scripting.cache.peek(&args[1]).and_then(|script| script.flags), args)
+}
+
+fn eval(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let key_count = scripting::key_count(options::integer(&args[2])?, args)?;
+    let (cache, memory_limit) = (&cx.engine.scripting.cache, cx.client.config.scripts.memory_limit);
+    run(cx, &*cache.get_or_compile(&args[1], memory_limit).map_err(Error::other)?, args, key_count)
+}
+
+fn evalsha(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let key_count = scripting::key_count(options::integer(&args[2])?, args)?;
+    run(cx, &*cx.engine.scripting.cache.get(&args[1]).ok_or(Error::NoScript)?, args, key_count)
+}
+
+fn run(cx: &mut Context<'_>, script: &Script, args: Args<'_>, key_count: usize) -> Result {
+    let Script { flags, ref program, .. } = *script;
+    scripting::run(
+        &Invocation {
+            kind: ScriptKind::Script,
+            name: script.sha(),
+            flags,
+            program,
+            args,
+            key_count,
+        },
+        cx,
+    )
+}
+
+fn debug(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    match &*Keyword::new(&args[2]) {
+        b"NO" => cx.reply.ok(),
+        b"YES" | b"SYNC" => return Err(Error::other("Keysweep has no Lua debugger")),
+        _ => return Err(Error::other("Use SCRIPT DEBUG YES/SYNC/NO")),
+    }
+    Ok(())
+}
+
+fn exists(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    cx.reply.array(args.skip(2).len());
+    args.skip(2)
+        .iter()
+        .for_each(|sha| cx.reply.flag(cx.engine.scripting.cache.peek(sha).is_some()));
+    Ok(())
+}
+
+/// Whether there is at most SYNC or ASYNC after the subcommand. Both flush at once.
+pub fn is_flush_mode(args: Args<'_>) -> bool {
+    args.len() == 2 || (args.len() == 3 && matches!(&*Keyword::new(&args[2]), b"SYNC" | b"ASYNC"))
+}
+
+fn flush(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    if !is_flush_mode(args) {
+        return Err(Error::other("SCRIPT FLUSH only support SYNC|ASYNC option"));
+    }
+    cx.engine.scripting.cache.flush();
+    cx.reply.ok();
+    Ok(())
+}
+
+pub fn kill(cx: &mut Context<'_>, kind: ScriptKind) -> Result {
+    cx.engine.scripting.supervisor.kill(kind).map(|()| cx.reply.ok())
+}
+
+fn load(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    let script = cx.engine.scripting.cache.keep(&args[2], cx.client.config.scripts.memory_limit);
+    cx.reply.bulk(script.map_err(Error::other)?.sha());
+    Ok(())
+}
+
+fn show(cx: &mut Context<'_>, args: Args<'_>) -> Result {
+    cx.reply.bulk(&cx.engine.scripting.cache.peek(&args[2]).ok_or(Error::NoScript)?.source);
+    Ok(())
+}

@@ -1,0 +1,207 @@
+//! One attempt at a request: admit it, lock, run, count. If it cannot go on, it says what is in its way.
+
+use super::{
+    admit::{authorize, check_obstacles, check_request, may_run},
+    call::{Call, run_handler},
+    client::Client,
+    context::{Context, Runner},
+    hold::Hold,
+    ready::serve_ready_keys,
+    route,
+    scope::shards_needed,
+    sequel::Sequel,
+    slices::Deletion,
+};
+use crate::{
+    keyspace::{Access, Layout},
+    resp::{Args, Reply},
+    spec::{Error, Memory, Needs, Nesting, Result, Spec},
+};
+
+/// Why a request could not be finished at once. Most can, and they are spared the cost of a future.
+pub enum Delay {
+    /// Keys are to be evicted first.
+    Room,
+    Locks,
+    /// Blocked clients are to be served first.
+    Behind,
+    /// It is to be put aside, with what is left of it if it has begun.
+    Held(Hold, Option<Box<Deletion>>),
+    /// It has run, and has left something to do, or blocked clients to serve.
+    Ran {
+        sequel: Option<Box<Sequel>>,
+        has_ready_keys: bool,
+    },
+    /// Its scan has found the keys to delete.
+    Deleting(Box<Deletion>),
+    /// It is not to run.
+    Rejected(Box<Error>),
+}
+
+impl From<Error> for Delay {
+    #[cold]
+    fn from(error: Error) -> Self {
+        Self::Rejected(Box::new(error))
+    }
+}
+
+pub type Progress<T = ()> = std::result::Result<T, Delay>;
+
+/// What came of a turn at the locks.
+struct Turn {
+    result: std::result::Result<(), Box<Error>>,
+    sequel: Option<Box<Sequel>>,
+    is_blocked: bool,
+    has_ready_keys: bool,
+}
+
+/// A request whose row has been found.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub call: Call,
+    pub needs: Needs,
+    pub args: Args<'a>,
+}
+
+#[inline(always)]
+pub fn admit(
+    runner: &Runner,
+    request: &mut Request<'_>,
+    client: &mut Client,
+    reply: &mut Reply,
+) -> Progress {
+    let (command, args) = (request.call.command, request.args);
+    check_request(command, client, args, reply.protocol)?;
+    let nesting = client.transaction.as_ref().map_or(Nesting::None, |_| Nesting::Transaction);
+    authorize(client, command, args, nesting)?;
+    request.needs = match (&client.transaction, runner.behaviours[command.index].needs_of) {
+        (Some(transaction), _) if command.is_exec() => transaction.needs.and(command.needs),
+        (_, Some(needs_of)) => needs_of(&runner.engine, args),
+        _ => command.needs,
+    };
+    if request.needs.memory != Memory::Unneeded
+        && runner.engine.keyspace.is_over(client.config.memory.limit)
+    {
+        return Err(Delay::Room);
+    }
+    client.is_out_of_memory = false;
+    queue_or_run(runner, request, client, reply)
+}
+
+#[inline(always)]
+pub fn queue_or_run(
+    runner: &Runner,
+    request: &mut Request<'_>,
+    client: &mut Client,
+    reply: &mut Reply,
+) -> Progress {
+    let Request { call: Call { command, .. }, needs, args } = *request;
+    let layout = runner.engine.keyspace.layout();
+    if command.is_queued && client.transaction.is_some() {
+        if let Some(cluster) = &runner.engine.cluster {
+            route::check(cluster, (command, needs), client, args, None)?;
+        }
+        let obstacles = runner.engine.keyspace.conditions.get() & needs.obstacles;
+        if !obstacles.is_empty() {
+            check_obstacles(&runner.engine, obstacles)?;
+            return Err(Delay::Held(Hold::of(needs.obstacles, obstacles), None));
+        }
+        charge_for_queueing(client, args)?;
+        enqueue((command, needs), client, args, layout, reply);
+        return Ok(());
+    }
+    let shards = shards_needed(command, client, args, layout);
+    let turn = match runner.engine.keyspace.lock_at_once(shards) {
+        Some(db) => take_turn(runner, request, client, reply, db)?,
+        None => return Err(Delay::Locks),
+    };
+    end_turn(runner, turn, request, client, reply)
+}
+
+#[inline(always)]
+fn take_turn<'a>(
+    runner: &'a Runner,
+    request: &mut Request<'_>,
+    client: &'a mut Client,
+    reply: &'a mut Reply,
+    db: Access<'a>,
+) -> Progress<Turn> {
+    let Request { call: Call { command, .. }, needs, args } = *request;
+    request.call.started = client.pace.mark();
+    let mut cx = Context::new(runner, command, client, reply, db);
+    if cx.db.has_ready_keys() {
+        return Err(Delay::Behind);
+    }
+    if !may_run(&runner.engine, (command, needs), cx.client, args, &cx.db)? {
+        return Err(Delay::Held(Hold::of(needs.obstacles, cx.db.conditions()), None));
+    }
+    cx.db.located = cx.client.located;
+    let result = run_handler(&mut cx, args).map_err(Box::new);
+    cx.end_unit();
+    let (sequel, is_blocked) = (cx.sequel.take(), cx.is_blocked);
+    let has_ready_keys = cx.db.has_ready_keys() && serve_ready_keys(&mut cx);
+    Ok(Turn { result, sequel, is_blocked, has_ready_keys })
+}
+
+/// With its shards unlocked again.
+#[inline(always)]
+fn end_turn(
+    runner: &Runner,
+    Turn { result, sequel, is_blocked, has_ready_keys }: Turn,
+    request: &Request<'_>,
+    client: &mut Client,
+    reply: &mut Reply,
+) -> Progress {
+    // A command that blocks or scans is counted when it ends.
+    if !is_blocked && !matches!(sequel.as_deref(), Some(Sequel::Scan(..))) {
+        request.call.end(&runner.engine, client, request.args, reply, result.map_err(|it| *it));
+    }
+    if sequel.is_some() || has_ready_keys {
+        Err(Delay::Ran { sequel, has_ready_keys })
+    } else {
+        Ok(())
+    }
+}
+
+pub async fn lock_and_run(
+    runner: &Runner,
+    request: &mut Request<'_>,
+    client: &mut Client,
+    reply: &mut Reply,
+) -> Progress {
+    let Request { call, args, .. } = *request;
+    let shards = shards_needed(call.command, client, args, runner.engine.keyspace.layout());
+    let db = runner.engine.keyspace.lock_unless_busy(shards).await.ok_or(Error::Busy)?;
+    let turn = take_turn(runner, request, client, reply, db)?;
+    end_turn(runner, turn, request, client, reply)
+}
+
+fn charge_for_queueing(client: &mut Client, args: Args<'_>) -> Result {
+    const BYTES_PER_ARGUMENT: usize = 32;
+    let Some(transaction) = &mut client.transaction else { return Ok(()) };
+    transaction.bytes += args.iter().map(|arg| arg.len() + BYTES_PER_ARGUMENT).sum::<usize>();
+    if transaction.bytes > client.config.max_request_bytes {
+        transaction.queue = Vec::new();
+        return Err(Error::other("the transaction is larger than client-query-buffer-limit"));
+    }
+    Ok(())
+}
+
+pub(super) fn enqueue(
+    (command, needs): (&'static Spec, Needs),
+    client: &mut Client,
+    args: Args<'_>,
+    layout: Layout,
+    reply: &mut Reply,
+) {
+    // On its own, a scan of the keys takes its locks as it goes. In EXEC none can be added.
+    let roams = command.is_scan && command.key_specs.is_empty();
+    let shards =
+        if roams { layout.all_shards() } else { shards_needed(command, client, args, layout) };
+    let transaction = client.transaction.get_or_insert_default();
+    transaction.shards = transaction.shards.union(shards);
+    transaction.needs = transaction.needs.and(needs);
+    transaction.queue.push((command, args.iter().collect()));
+    client.pace.lap();
+    reply.status("QUEUED");
+}

@@ -1,0 +1,259 @@
+//! The server as one running script sees it: which of its commands may run, and when it must stop.
+
+use std::{
+    mem,
+    sync::atomic::Ordering,
+    time::{Duration, Instant},
+};
+
+use super::{aside::step_aside, invocation::Invocation};
+use crate::{
+    admin::SlowScript,
+    engine::{
+        admit::{authorize, check_obstacles},
+        call::run_nested,
+        context::Context,
+        route,
+    },
+    journal::Targets,
+    keyspace::{Conditions, DbIndex},
+    resp::{Args, Reply},
+    script::{Host, ScriptFlags},
+    slot::Slot,
+    spec::{Categories, Error, Flags, Nesting, Result, Spec},
+};
+
+/// After this long a script leaves its event loop to another thread, and can be killed.
+const SLOW_AFTER: Duration = Duration::from_millis(2);
+const KILLED: &str = "Script killed by user with SCRIPT KILL...";
+
+/// [`Self::finish`] must be called.
+pub struct ScriptHost<'a, 'cx> {
+    cx: &'a mut Context<'cx>,
+    invocation: &'a Invocation<'a>,
+    /// Those that hold for its commands, which are more than it has declared.
+    flags: ScriptFlags,
+    started: Instant,
+    callers_db: DbIndex,
+    /// In a cluster, that of the keys which it has declared or used.
+    slot: Option<Slot>,
+    has_written: bool,
+    /// If so, the supervisor knows of it.
+    is_slow: bool,
+    is_busy: bool,
+}
+
+impl<'a, 'cx> ScriptHost<'a, 'cx> {
+    pub fn new(cx: &'a mut Context<'cx>, invocation: &'a Invocation<'a>) -> Self {
+        let mut flags = invocation.flags.unwrap_or(ScriptFlags::ALLOW_CROSS_SLOT_KEYS);
+        if cx.command.flags.contains(Flags::READONLY) {
+            flags |= ScriptFlags::NO_WRITES;
+        }
+        let has_slot = invocation.key_count > 0 && cx.engine.cluster.is_some();
+        Self {
+            flags,
+            started: cx.client.pace.lap(),
+            callers_db: cx.client.db,
+            slot: has_slot.then(|| Slot::of(&invocation.args[3])),
+            has_written: false,
+            is_slow: false,
+            is_busy: false,
+            cx,
+            invocation,
+        }
+    }
+
+    pub fn finish(self) {
+        (self.cx.client.db, self.cx.client.effects.targets) = (self.callers_db, Targets::all());
+        if self.is_slow {
+            self.cx.engine.keyspace.conditions.set(Conditions::BUSY, false);
+            *self.cx.engine.scripting.supervisor.slow() = None;
+        }
+    }
+
+    fn run(&mut self, args: Args<'_>) -> Result {
+        let unknown = |_| Error::other("Unknown command called from script");
+        let command = self.cx.engine.catalog.resolve(args).map_err(unknown)?;
+        let admitted = self.admit(command, args);
+        admitted.inspect_err(|_| self.cx.client.stats.commands[command.index].rejected.add(1))?;
+        run_nested(self.cx, Nesting::Script, command, args);
+        Ok(())
+    }
+
+    fn admit(&mut self, command: &'static Spec, args: Args<'_>) -> Result {
+        if !command.accepts(args) {
+            return Err(Error::other("Wrong number of args calling command from script"));
+        }
+        if command.flags.contains(Flags::NOSCRIPT) && !self.is_excused(command) {
+            return Err(Error::other("This Redis command is not allowed from script"));
+        }
+        authorize(self.cx.client, command, args, Nesting::Script)?;
+        if (self.cx.db.conditions() & command.needs.obstacles).contains(Conditions::STALE) {
+            return Err(Error::other("Can not execute the command on a stale replica"));
+        }
+        if command.needs.may_write() {
+            self.check_write(command, args)?;
+        }
+        self.check_route(command, args)?;
+        if command.needs.writes() && !self.has_written { self.begin_writing() } else { Ok(()) }
+    }
+
+    /// No script ever runs inside another, nor does a transaction.
+    fn is_excused(&self, command: &Spec) -> bool {
+        let nests = Categories::SCRIPTING | Categories::TRANSACTION;
+        self.cx.engine.scripting.allows_any_command.load(Ordering::Relaxed)
+            && !command.categories().intersects(nests)
+    }
+
+    /// A script with flags was checked before it started, but may have been replaced since.
+    fn check_write(&self, command: &Spec, args: Args<'_>) -> Result {
+        let Context { engine, client, db, .. } = &*self.cx;
+        if self.flags.contains(ScriptFlags::NO_WRITES) {
+            return Err(Error::other("Write commands are not allowed from read-only scripts."));
+        }
+        let obstacles = db.conditions() & command.needs.obstacles;
+        if !obstacles.is_empty() {
+            check_obstacles(engine, obstacles)?;
+            return Err(Error::other("Writes are paused, and the script did not wait for that"));
+        }
+        // Stopping it after a write would leave its work half done.
+        let may_grow = self.has_written || self.flags.contains(ScriptFlags::ALLOW_OOM);
+        if client.is_out_of_memory && command.flags.contains(Flags::DENYOOM) && !may_grow {
+            return Err(Error::OutOfMemory);
+        }
+        let is_moving = |key: &&[u8]| engine.transfers.holds(key);
+        if engine.transfers.has_any() && route::keys_of(command, None, args).iter().any(is_moving) {
+            return Err(Error::TryAgain);
+        }
+        Ok(())
+    }
+
+    fn check_route(&mut self, command: &Spec, args: Args<'_>) -> Result {
+        let Context { engine, client, db, .. } = &mut *self.cx;
+        let Some(cluster) = &engine.cluster else { return Ok(()) };
+        route::check(cluster, (command, command.needs), client, args, Some(db))
+            .map_err(|error| explain_routing(&error, command))?;
+        if !self.flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS)
+            && let Some(slot) = route::keys_of(command, None, args).first().map(|key| Slot::of(key))
+            && *self.slot.get_or_insert(slot) != slot
+        {
+            return Err(Error::other(
+                "Script attempted to access keys that do not hash to the same slot",
+            ));
+        }
+        Ok(())
+    }
+
+    /// A kill that has been answered with OK comes before any write, or not at all.
+    fn begin_writing(&mut self) -> Result {
+        if self.is_slow
+            && let Some(script) = &mut *self.cx.engine.scripting.supervisor.slow()
+        {
+            if script.is_killed {
+                return Err(Error::other(KILLED));
+            }
+            script.has_written = true;
+        }
+        self.has_written = true;
+        Ok(())
+    }
+
+    #[cold]
+    fn become_slow(&mut self) {
+        let Invocation { kind, name, args, .. } = *self.invocation;
+        *self.cx.engine.scripting.supervisor.slow() = Some(SlowScript {
+            kind,
+            name: name.to_owned(),
+            command: args.iter().collect(),
+            started: self.started,
+            has_written: self.has_written,
+            is_killed: false,
+        });
+        self.is_slow = true;
+        step_aside();
+    }
+
+    #[cold]
+    fn become_busy(&mut self, elapsed: Duration) {
+        let name = self.invocation.name;
+        tracing::warn!("the script {name} has run for {elapsed:?}, and others now get BUSY");
+        self.cx.engine.keyspace.conditions.set(Conditions::BUSY, true);
+        self.is_busy = true;
+    }
+
+    /// Its writes cannot be undone. So nobody is to see them, its own client included.
+    #[cold]
+    fn abandon_writes(&mut self) {
+        self.cx.db.mark_torn();
+        (self.cx.client.is_silenced, self.cx.client.is_closing) = (true, true);
+    }
+}
+
+impl Host for ScriptHost<'_, '_> {
+    fn call(&mut self, args: Args<'_>, reply: &mut Reply) {
+        mem::swap(self.cx.reply, reply);
+        if let Err(error) = self.run(args) {
+            self.cx.client.fail(self.cx.reply, error);
+        }
+        mem::swap(self.cx.reply, reply);
+    }
+
+    fn may_call(&self, args: Args<'_>) -> Option<bool> {
+        let command = self.cx.engine.catalog.resolve(args).ok();
+        command.map(|command| self.cx.client.user.check(command, args).is_ok())
+    }
+
+    fn send_writes_to(&mut self, targets: Targets) {
+        self.cx.client.effects.targets = targets;
+    }
+
+    fn poll(&mut self) -> std::result::Result<(), &'static str> {
+        let elapsed = self.cx.client.pace.lap() - self.started;
+        if elapsed < SLOW_AFTER {
+            return Ok(());
+        }
+        if !self.is_slow {
+            self.become_slow();
+        }
+        let threshold = Duration::from_millis(self.cx.client.config.scripts.busy_millis);
+        if elapsed >= threshold && !threshold.is_zero() && !self.is_busy {
+            self.become_busy(elapsed);
+        }
+        let supervisor = &self.cx.engine.scripting.supervisor;
+        if elapsed >= threshold && supervisor.is_abandoning() {
+            if self.has_written {
+                self.abandon_writes();
+            }
+            return Err("Script ended by SHUTDOWN NOSAVE");
+        }
+        if supervisor.slow().as_ref().is_some_and(|script| script.is_killed) {
+            Err(KILLED)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn reply(&mut self) -> &mut Reply {
+        self.cx.reply
+    }
+}
+
+/// A client cannot follow a redirect for a part of a script.
+fn explain_routing(error: &Error, Spec { name, .. }: &Spec) -> Error {
+    Error::other(match error {
+        Error::ClusterDown => {
+            "Script attempted to execute a command while the cluster is down".to_owned()
+        }
+        Error::SlotNotServed => "Script attempted to access a slot not served".to_owned(),
+        Error::CrossSlot => {
+            format!(
+                "Command '{name}' in script attempted to access keys that don't hash to the same slot"
+            )
+        }
+        Error::TryAgain => format!(
+            "Unable to execute command '{name}' in script because undeclared keys were accessed \
+             during rehashing of the slot"
+        ),
+        _ => "Script attempted to access a non local key in a cluster node".to_owned(),
+    })
+}
