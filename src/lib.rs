@@ -38,6 +38,7 @@ pub mod fuzz;
 mod glob;
 mod journal;
 mod keyspace;
+mod lanes;
 mod net;
 mod number;
 mod persistence;
