@@ -2,7 +2,7 @@
 
 use std::{fs::File, mem};
 
-use super::{Effects, History, Journal, State};
+use super::effects::Effects;
 
 /// Effects are kept in parts of about this size, so that no large buffer is copied under the lock.
 const PART_BYTES: usize = 1 << 20;
@@ -30,6 +30,10 @@ impl LogBuffer {
         self.is_on
     }
 
+    pub fn end(&self) -> u64 {
+        self.end
+    }
+
     /// Returns the new end, or 0 if the log is off.
     #[inline]
     pub fn add(&mut self, effects: &Effects) -> u64 {
@@ -46,36 +50,24 @@ impl LogBuffer {
         self.end
     }
 
+    pub fn switch(&mut self, file: File) {
+        self.seal();
+        self.parts.push(LogPart::Switch(file));
+        (self.is_on, self.selected) = (true, None);
+    }
+
+    pub fn stop(&mut self) {
+        self.is_on = false;
+    }
+
+    pub fn take(&mut self) -> Vec<LogPart> {
+        self.seal();
+        mem::take(&mut self.parts)
+    }
+
     fn seal(&mut self) {
         if !self.tail.is_empty() {
             self.parts.push(LogPart::Effects(mem::take(&mut self.tail)));
         }
-    }
-}
-
-impl Journal {
-    /// Sends all later effects to `file`. Every shard is locked.
-    pub fn switch_log(&self, file: File) {
-        self.reconfigure(|state| {
-            state.log.seal();
-            state.log.parts.push(LogPart::Switch(file));
-            (state.log.is_on, state.log.selected) = (true, None);
-        });
-    }
-
-    pub fn stop_log(&self) {
-        self.reconfigure(|state| state.log.is_on = false);
-    }
-
-    /// All that waits, with the receipt and the point in the replication stream that it reaches.
-    pub fn take_log(&self) -> (Vec<LogPart>, u64, Option<History>) {
-        let State { log, stream, .. } = &mut *self.state.lock();
-        log.seal();
-        let history = stream.history().filter(|_| log.is_on);
-        (mem::take(&mut log.parts), log.end, history)
-    }
-
-    pub fn log_end(&self) -> u64 {
-        self.state.lock().log.end
     }
 }

@@ -7,20 +7,33 @@
 
 mod backlog;
 mod effects;
+mod history;
 mod log;
+mod reader;
+mod receipt;
 mod stream;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::{
+    fs::File,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
 use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::{config::Config, resp::write_request};
+use backlog::BacklogLimits;
 pub use effects::{Effects, Targets};
+pub use history::History;
 use log::LogBuffer;
 pub use log::LogPart;
-use stream::Stream;
-pub use stream::{History, StreamReader};
+pub use reader::StreamReader;
+pub use receipt::Receipt;
+use stream::{Stream, StreamReport};
 
 #[derive(Default)]
 pub struct Journal {
@@ -35,27 +48,6 @@ struct State {
     log: LogBuffer,
     stream: Stream,
     replacements: u64,
-}
-
-/// How far the log and the replication stream must get to hold a client's writes.
-#[derive(Clone, Copy, Default)]
-pub struct Receipt {
-    /// It is 0 if they are not in the log.
-    pub log: u64,
-    pub stream: u64,
-    /// How often the data had been replaced before. The offsets mean nothing for any other data.
-    pub replacements: u64,
-}
-
-impl Receipt {
-    /// For the writes of both.
-    pub fn then(self, later: Self) -> Self {
-        if later.is_blank() { self } else { Self { log: self.log.max(later.log), ..later } }
-    }
-
-    fn is_blank(self) -> bool {
-        (self.log, self.stream) == (0, 0)
-    }
 }
 
 impl Journal {
@@ -96,6 +88,118 @@ impl Journal {
             effects.push(db, args);
             self.commit(&mut effects);
         }
+    }
+
+    /// Sends all later effects to `file`. Every shard is locked.
+    pub fn switch_log(&self, file: File) {
+        self.reconfigure(|state| state.log.switch(file));
+    }
+
+    pub fn stop_log(&self) {
+        self.reconfigure(|state| state.log.stop());
+    }
+
+    /// All that waits, with the receipt and the point in the replication stream that it reaches.
+    pub fn take_log(&self) -> (Vec<LogPart>, u64, Option<History>) {
+        let State { log, stream, .. } = &mut *self.state.lock();
+        (log.take(), log.end(), stream.history().filter(|_| log.is_on()))
+    }
+
+    pub fn log_end(&self) -> u64 {
+        self.state.lock().log.end()
+    }
+
+    pub fn configure(&self, config: &Config) {
+        let kept_bytes = config.replication.backlog_bytes as u64;
+        // With less, a replica that resumes would be dropped at once.
+        let max_lag_bytes = match config.output_limits.replica.hard_bytes {
+            0 => u64::MAX,
+            limit => kept_bytes.max(limit as u64),
+        };
+        self.reconfigure(|state| state.stream.limits = BacklogLimits { kept_bytes, max_lag_bytes });
+    }
+
+    /// The point that the data is at, if there is a backlog.
+    pub fn history(&self) -> Option<History> {
+        self.state.lock().stream.history()
+    }
+
+    pub fn stream_report(&self) -> StreamReport {
+        self.state.lock().stream.report()
+    }
+
+    /// Whether the data here came about from the data at that point.
+    pub fn has_passed(&self, id: &str, offset: u64) -> bool {
+        self.state.lock().stream.has_passed(id, offset)
+    }
+
+    /// The id under which this server leads, or would if it began to.
+    pub fn leading_id(&self) -> String {
+        self.state.lock().stream.leading_id().to_owned()
+    }
+
+    pub fn is_leading(&self) -> bool {
+        self.state.lock().stream.is_leading()
+    }
+
+    /// Says what point the data is at, or that it is at none that anyone knows.
+    pub fn set_history(&self, history: Option<History>) {
+        self.reconfigure(|state| state.stream.set_history(history));
+    }
+
+    /// From now on the stream is made of effects. Every shard is locked.
+    pub fn lead(&self) {
+        self.reconfigure(|state| state.stream.lead());
+    }
+
+    /// From now on it is made of what is forwarded. Every shard is locked.
+    pub fn follow(&self) {
+        self.reconfigure(|state| state.stream.follow());
+    }
+
+    /// The primary goes on from where this stream ends, under this id.
+    pub fn continue_as(&self, id: String) {
+        self.reconfigure(|state| state.stream.continue_as(id));
+    }
+
+    /// Adds a primary's bytes, after which `db` is selected, and commits what they did here.
+    pub fn forward(&self, bytes: &[u8], db: usize, effects: &mut Effects) {
+        let mut state = self.state.lock();
+        if !effects.is_empty() {
+            state.log.add(effects);
+            effects.clear();
+        }
+        state.stream.append(bytes, db);
+        self.wake_readers(state);
+    }
+
+    /// Adds a command that changes no data. A replica adds nothing.
+    pub fn broadcast(&self, args: &[&str]) {
+        let mut bytes = Vec::new();
+        write_request(&mut bytes, args.iter().map(|arg| arg.as_bytes()));
+        self.reconfigure(|state| state.stream.broadcast(&bytes));
+    }
+
+    pub fn trim_backlog(&self) {
+        self.state.lock().stream.trim();
+    }
+
+    /// A reader for a replica that has the stream `id` up to `offset`, if the backlog reaches there.
+    pub fn resume_reading(self: &Arc<Self>, id: &str, offset: u64) -> Option<StreamReader> {
+        let number = self.state.lock().stream.add_reader(id, offset)?;
+        Some(StreamReader::new(self.clone(), number))
+    }
+
+    /// Gives the data a point from now on, unless this is a replica that has not synced. Every
+    /// shard is locked.
+    pub fn begin_history(&self) -> Option<History> {
+        self.reconfigure(|state| state.stream.begin_history())
+    }
+
+    /// A reader of all that is written from now on. See [`Self::begin_history`].
+    pub fn begin_reading(self: &Arc<Self>) -> Option<(History, StreamReader)> {
+        let history = self.begin_history()?;
+        self.resume_reading(&history.id, history.offset).map(|reader| (history, reader))
     }
 
     /// For any change but the adding of bytes.

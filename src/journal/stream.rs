@@ -4,52 +4,17 @@
 //! new id whenever its data could part from what the old one stood for. A replica has its primary's
 //! id, and passes the primary's bytes on unchanged.
 
-use std::{collections::VecDeque, mem, sync::Arc};
-
-use serde::{Deserialize, Serialize};
+use std::{collections::VecDeque, mem};
 
 use super::{
-    Effects, Journal,
     backlog::{Backlog, BacklogLimits},
+    effects::Effects,
+    history::History,
 };
-use crate::{config::Config, resp::write_request};
 
 /// One read takes about this much, so that the lock is not held for long.
 const READ_BYTES: usize = 64 * 1024;
 const MAX_ANCESTORS: usize = 16;
-
-/// A point in a stream.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct History {
-    pub id: String,
-    pub offset: u64,
-    /// The database that the stream has selected there.
-    pub db: usize,
-}
-
-impl History {
-    const ID_DIGITS: usize = 40;
-    /// The first digits of an id name its era: one primary's time in office.
-    const ERA_DIGITS: usize = 20;
-
-    pub fn new_id() -> String {
-        (0..Self::ID_DIGITS).map(|_| fastrand::digit(16)).collect()
-    }
-
-    pub fn era_of(id: &str) -> &str {
-        id.get(..Self::ERA_DIGITS).unwrap_or(id)
-    }
-
-    /// The data has gone past this point. It is of the same era, but no stream can go on from it.
-    pub fn pass(&mut self) {
-        self.id = format!("{}{}", Self::era_of(&self.id), &Self::new_id()[Self::ERA_DIGITS..]);
-    }
-
-    pub fn parse_id(text: &[u8]) -> Option<String> {
-        let is_id = text.len() == Self::ID_DIGITS && text.iter().all(u8::is_ascii_hexdigit);
-        is_id.then(|| String::from_utf8_lossy(text).into_owned())
-    }
-}
 
 #[derive(Clone)]
 pub struct StreamReport {
@@ -76,7 +41,7 @@ pub(super) struct Stream {
     backlog: Option<Backlog>,
     /// Where the last one ended. The next starts there, since clients hold offsets for WAIT.
     former_end: u64,
-    limits: BacklogLimits,
+    pub limits: BacklogLimits,
     selected: Option<usize>,
     /// The bytes come from a primary, not from effects.
     is_following: bool,
@@ -116,6 +81,68 @@ impl Stream {
         backlog.end
     }
 
+    /// Adds whole units, after which `db` is selected.
+    pub fn append(&mut self, bytes: &[u8], db: usize) {
+        self.backlog.iter_mut().for_each(|backlog| backlog.append(bytes, self.limits));
+        self.selected = Some(db);
+    }
+
+    pub fn broadcast(&mut self, bytes: &[u8]) {
+        if let Some(backlog) = self.backlog.as_mut().filter(|_| !self.is_following) {
+            backlog.append(bytes, self.limits);
+        }
+    }
+
+    pub fn trim(&mut self) {
+        self.backlog.iter_mut().for_each(|backlog| backlog.trim(self.limits));
+    }
+
+    pub fn report(&self) -> StreamReport {
+        let kept = self.backlog.as_ref().map(|backlog| (backlog.start, backlog.end));
+        StreamReport { id: self.id.clone(), former: self.ancestors.front().cloned(), kept }
+    }
+
+    pub fn leading_id(&self) -> &str {
+        if self.is_following { &self.next_id } else { &self.id }
+    }
+
+    pub fn is_leading(&self) -> bool {
+        !self.is_following
+    }
+
+    pub fn lead(&mut self) {
+        let id = mem::replace(&mut self.next_id, History::new_id());
+        self.rename(id);
+        (self.is_following, self.selected) = (false, None);
+    }
+
+    pub fn follow(&mut self) {
+        self.is_following = true;
+        self.drop_readers();
+    }
+
+    pub fn continue_as(&mut self, id: String) {
+        if self.id != id {
+            self.rename(id);
+        }
+    }
+
+    pub fn begin_history(&mut self) -> Option<History> {
+        if !self.is_following {
+            self.backlog.get_or_insert_with(|| Backlog::starting_at(self.former_end));
+            self.selected = None;
+        }
+        self.history()
+    }
+
+    pub fn set_history(&mut self, history: Option<History>) {
+        self.former_end = self.backlog.as_ref().map_or(self.former_end, |backlog| backlog.end);
+        self.backlog = history.as_ref().map(|history| Backlog::starting_at(history.offset));
+        self.selected = history.as_ref().map(|history| history.db);
+        self.id = history.map_or_else(History::new_id, |history| history.id);
+        self.ancestors.clear();
+    }
+
     pub fn history(&self) -> Option<History> {
         let offset = self.backlog.as_ref()?.end;
         Some(History { id: self.id.clone(), offset, db: self.selected.unwrap_or(0) })
@@ -136,195 +163,41 @@ impl Stream {
     }
 
     /// An offset means something only beside its id.
-    fn has_passed(&self, id: &str, offset: u64) -> bool {
+    pub fn has_passed(&self, id: &str, offset: u64) -> bool {
         let present = self.backlog.as_ref().map(|backlog| (&self.id, backlog.end));
         let earlier = self.ancestors.iter().map(|(id, end)| (id, *end));
         present.into_iter().chain(earlier).any(|(own, end)| own == id && offset <= end)
     }
 
     /// Returns the reader's number.
-    fn add_reader(&mut self, id: &str, offset: u64) -> Option<u64> {
+    pub fn add_reader(&mut self, id: &str, offset: u64) -> Option<u64> {
         let is_ours = self.has_passed(id, offset);
         let backlog = self.backlog.as_mut().filter(|it| is_ours && offset >= it.start)?;
         self.readers_made += 1;
         backlog.readers.insert(self.readers_made, offset);
         Some(self.readers_made)
     }
-}
 
-impl Journal {
-    pub fn configure(&self, config: &Config) {
-        let kept_bytes = config.replication.backlog_bytes as u64;
-        // With less, a replica that resumes would be dropped at once.
-        let max_lag_bytes = match config.output_limits.replica.hard_bytes {
-            0 => u64::MAX,
-            limit => kept_bytes.max(limit as u64),
-        };
-        self.reconfigure(|state| state.stream.limits = BacklogLimits { kept_bytes, max_lag_bytes });
+    pub fn remove_reader(&mut self, number: u64) {
+        self.backlog.iter_mut().for_each(|backlog| _ = backlog.readers.remove(&number));
     }
 
-    /// The point that the data is at, if there is a backlog.
-    pub fn history(&self) -> Option<History> {
-        self.state.lock().stream.history()
+    /// `None` if the reader has been dropped.
+    pub fn lag(&self, number: u64) -> Option<u64> {
+        let backlog = self.backlog.as_ref()?;
+        Some(backlog.end - backlog.readers.get(&number)?)
     }
 
-    pub fn stream_report(&self) -> StreamReport {
-        let stream = &self.state.lock().stream;
-        let kept = stream.backlog.as_ref().map(|backlog| (backlog.start, backlog.end));
-        StreamReport { id: stream.id.clone(), former: stream.ancestors.front().cloned(), kept }
-    }
-
-    /// Whether the data here came about from the data at that point.
-    pub fn has_passed(&self, id: &str, offset: u64) -> bool {
-        self.state.lock().stream.has_passed(id, offset)
-    }
-
-    /// The id under which this server leads, or would if it began to.
-    pub fn leading_id(&self) -> String {
-        let stream = &self.state.lock().stream;
-        if stream.is_following { stream.next_id.clone() } else { stream.id.clone() }
-    }
-
-    pub fn is_leading(&self) -> bool {
-        !self.state.lock().stream.is_following
-    }
-
-    /// Says what point the data is at, or that it is at none that anyone knows.
-    pub fn set_history(&self, history: Option<History>) {
-        self.reconfigure(|state| {
-            let stream = &mut state.stream;
-            stream.former_end =
-                stream.backlog.as_ref().map_or(stream.former_end, |backlog| backlog.end);
-            stream.backlog = history.as_ref().map(|history| Backlog::starting_at(history.offset));
-            stream.selected = history.as_ref().map(|history| history.db);
-            stream.id = history.map_or_else(History::new_id, |history| history.id);
-            stream.ancestors.clear();
-        });
-    }
-
-    /// From now on the stream is made of effects. Every shard is locked.
-    pub fn lead(&self) {
-        self.reconfigure(|state| {
-            let id = mem::replace(&mut state.stream.next_id, History::new_id());
-            state.stream.rename(id);
-            (state.stream.is_following, state.stream.selected) = (false, None);
-        });
-    }
-
-    /// From now on it is made of what is forwarded. Every shard is locked.
-    pub fn follow(&self) {
-        self.reconfigure(|state| {
-            state.stream.is_following = true;
-            state.stream.drop_readers();
-        });
-    }
-
-    /// The primary goes on from where this stream ends, under this id.
-    pub fn continue_as(&self, id: String) {
-        self.reconfigure(|state| (state.stream.id != id).then(|| state.stream.rename(id)));
-    }
-
-    /// Adds a primary's bytes, after which `db` is selected, and commits what they did here.
-    pub fn forward(&self, bytes: &[u8], db: usize, effects: &mut Effects) {
-        let mut state = self.state.lock();
-        if !effects.is_empty() {
-            state.log.add(effects);
-            effects.clear();
-        }
-        let stream = &mut state.stream;
-        stream.backlog.iter_mut().for_each(|backlog| backlog.append(bytes, stream.limits));
-        stream.selected = Some(db);
-        self.wake_readers(state);
-    }
-
-    /// Adds a command that changes no data. A replica adds nothing.
-    pub fn broadcast(&self, args: &[&str]) {
-        let mut bytes = Vec::new();
-        write_request(&mut bytes, args.iter().map(|arg| arg.as_bytes()));
-        self.reconfigure(|state| {
-            let stream = &mut state.stream;
-            let backlog = stream.backlog.as_mut().filter(|_| !stream.is_following);
-            backlog.into_iter().for_each(|backlog| backlog.append(&bytes, stream.limits));
-        });
-    }
-
-    pub fn trim_backlog(&self) {
-        let stream = &mut self.state.lock().stream;
-        stream.backlog.iter_mut().for_each(|backlog| backlog.trim(stream.limits));
-    }
-
-    /// A reader for a replica that has the stream `id` up to `offset`, if the backlog reaches there.
-    pub fn resume_reading(self: &Arc<Self>, id: &str, offset: u64) -> Option<StreamReader> {
-        let number = self.state.lock().stream.add_reader(id, offset)?;
-        Some(StreamReader { journal: self.clone(), number })
-    }
-
-    /// Gives the data a point from now on, unless this is a replica that has not synced. Every
-    /// shard is locked.
-    pub fn begin_history(&self) -> Option<History> {
-        self.reconfigure(|state| {
-            let stream = &mut state.stream;
-            if !stream.is_following {
-                stream.backlog.get_or_insert_with(|| Backlog::starting_at(stream.former_end));
-                stream.selected = None;
-            }
-            stream.history()
-        })
-    }
-
-    /// A reader of all that is written from now on. See [`Self::begin_history`].
-    pub fn begin_reading(self: &Arc<Self>) -> Option<(History, StreamReader)> {
-        let history = self.begin_history()?;
-        self.resume_reading(&history.id, history.offset).map(|reader| (history, reader))
-    }
-}
-
-/// A place in the stream. The backlog keeps all that follows it, up to the limit.
-pub struct StreamReader {
-    journal: Arc<Journal>,
-    number: u64,
-}
-
-impl StreamReader {
-    /// The bytes that it has yet to read, or `None` once it has been dropped.
-    pub fn lag(&self) -> Option<u64> {
-        let state = self.journal.state.lock();
-        let backlog = state.stream.backlog.as_ref()?;
-        Some(backlog.end - backlog.readers.get(&self.number)?)
-    }
-
-    /// Waits for bytes and replaces `out` with them. `None` once it has been dropped.
-    pub async fn read(&self, out: &mut Vec<u8>) -> Option<()> {
-        out.clear();
-        loop {
-            let changed = self.journal.stream_changed.notified();
-            self.try_read(out)?;
-            if !out.is_empty() {
-                return Some(());
-            }
-            changed.await;
-        }
-    }
-
-    fn try_read(&self, out: &mut Vec<u8>) -> Option<()> {
-        let stream = &mut self.journal.state.lock().stream;
-        let backlog = stream.backlog.as_mut()?;
-        let from = *backlog.readers.get(&self.number)?;
+    /// Fills `out`, which is empty, and moves the reader on. `None` if it has been dropped.
+    pub fn read(&mut self, number: u64, out: &mut Vec<u8>) -> Option<()> {
+        let backlog = self.backlog.as_mut()?;
+        let from = *backlog.readers.get(&number)?;
         while out.len() < READ_BYTES
             && let bytes @ [_, ..] = backlog.read(from + out.len() as u64)
         {
             out.extend_from_slice(bytes);
         }
-        backlog.readers.insert(self.number, from + out.len() as u64);
-        stream.has_idle_reader |= out.is_empty();
+        backlog.readers.insert(number, from + out.len() as u64);
         Some(())
-    }
-}
-
-impl Drop for StreamReader {
-    fn drop(&mut self) {
-        if let Some(backlog) = &mut self.journal.state.lock().stream.backlog {
-            backlog.readers.remove(&self.number);
-        }
     }
 }

@@ -1,0 +1,48 @@
+//! What a replica's feed reads the stream with.
+
+use std::sync::Arc;
+
+use super::Journal;
+
+/// A place in the stream. The backlog keeps all that follows it, up to the limit.
+pub struct StreamReader {
+    journal: Arc<Journal>,
+    number: u64,
+}
+
+impl StreamReader {
+    pub(super) fn new(journal: Arc<Journal>, number: u64) -> Self {
+        Self { journal, number }
+    }
+
+    /// The bytes that it has yet to read, or `None` once it has been dropped.
+    pub fn lag(&self) -> Option<u64> {
+        self.journal.state.lock().stream.lag(self.number)
+    }
+
+    /// Waits for bytes and replaces `out` with them. `None` once it has been dropped.
+    pub async fn read(&self, out: &mut Vec<u8>) -> Option<()> {
+        out.clear();
+        loop {
+            let changed = self.journal.stream_changed.notified();
+            self.try_read(out)?;
+            if !out.is_empty() {
+                return Some(());
+            }
+            changed.await;
+        }
+    }
+
+    fn try_read(&self, out: &mut Vec<u8>) -> Option<()> {
+        let stream = &mut self.journal.state.lock().stream;
+        stream.read(self.number, out)?;
+        stream.has_idle_reader |= out.is_empty();
+        Some(())
+    }
+}
+
+impl Drop for StreamReader {
+    fn drop(&mut self) {
+        self.journal.state.lock().stream.remove_reader(self.number);
+    }
+}
