@@ -5,6 +5,11 @@ use crate::resp::write_request;
 /// A buffer that has grown past this is not kept for the next unit.
 const KEPT_BYTES: usize = 16 * 1024;
 
+const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
+/// The number of digits and the digits follow, each on a line.
+const SELECT: &[u8] = b"*2\r\n$6\r\nSELECT\r\n$";
+
 bitflags::bitflags! {
     /// Who is to hear of an effect. The bits are those that `redis.set_repl` takes.
     #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,6 +72,22 @@ impl Effects {
         self.for_log.bytes.shrink_to(KEPT_BYTES);
     }
 
+    /// The size of the commands, for whichever target has more.
+    #[inline]
+    pub(super) fn bytes(&self) -> usize {
+        self.for_log.bytes.len().max(self.for_replicas.as_ref().map_or(0, |it| it.bytes.len()))
+    }
+
+    /// `None` if there are no targets, or if they may have different commands.
+    #[inline]
+    pub(super) fn common_to(&self, targets: Targets) -> Option<&Commands> {
+        match &self.for_replicas {
+            None => (!targets.is_empty()).then_some(&self.for_log),
+            Some(commands) if targets == Targets::REPLICAS => Some(commands),
+            Some(_) => (targets == Targets::LOG).then_some(&self.for_log),
+        }
+    }
+
     #[inline]
     pub(super) fn for_log(&self) -> &Commands {
         &self.for_log
@@ -92,11 +113,25 @@ impl Commands {
         if self.len == 0 {
             self.first_db = db;
         } else if db != self.last_db {
-            write_select(&mut self.bytes, db);
+            write_select(db, |part| self.bytes.extend_from_slice(part));
         }
         self.last_db = db;
         self.len += 1;
         write_request(&mut self.bytes, args);
+    }
+
+    /// How many bytes [`Self::write`] would put, and the database that it would leave selected.
+    #[inline]
+    pub fn measure(&self, selected: usize) -> (u64, usize) {
+        let mut bytes = match self.len {
+            0 => return (0, selected),
+            1 => self.bytes.len(),
+            _ => MULTI.len() + self.bytes.len() + EXEC.len(),
+        };
+        if selected != self.first_db {
+            write_select(self.first_db, |part| bytes += part.len());
+        }
+        (bytes as u64, self.last_db)
     }
 
     /// Writes them as one unit for a reader that is in the database `selected`, which it updates.
@@ -106,20 +141,22 @@ impl Commands {
             return;
         }
         if self.len > 1 {
-            put(b"*1\r\n$5\r\nMULTI\r\n");
+            put(MULTI);
         }
         if selected.replace(self.last_db) != Some(self.first_db) {
-            let mut select = Vec::new();
-            write_select(&mut select, self.first_db);
-            put(&select);
+            write_select(self.first_db, &mut put);
         }
         put(&self.bytes);
         if self.len > 1 {
-            put(b"*1\r\n$4\r\nEXEC\r\n");
+            put(EXEC);
         }
     }
 }
 
-fn write_select(out: &mut Vec<u8>, db: usize) {
-    write_request(out, [b"SELECT", itoa::Buffer::new().format(db).as_bytes()]);
+fn write_select(db: usize, mut put: impl FnMut(&[u8])) {
+    let (mut digits, mut count) = (itoa::Buffer::new(), itoa::Buffer::new());
+    let digits = digits.format(db).as_bytes();
+    for part in [SELECT, count.format(digits.len()).as_bytes(), b"\r\n", digits, b"\r\n"] {
+        put(part);
+    }
 }

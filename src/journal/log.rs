@@ -20,7 +20,7 @@ pub(super) struct LogBuffer {
     parts: Vec<LogPart>,
     /// Follows the parts.
     tail: Vec<u8>,
-    selected: Option<usize>,
+    pub selected: Option<usize>,
     /// The bytes added since the server started.
     end: u64,
 }
@@ -44,10 +44,16 @@ impl LogBuffer {
             self.tail.extend_from_slice(bytes);
             self.end += bytes.len() as u64;
         });
-        if self.tail.len() >= PART_BYTES {
-            self.seal();
-        }
+        self.seal_if_full();
         self.end
+    }
+
+    /// Adds whole units, after which `db` is selected.
+    pub fn append(&mut self, bytes: &[u8], db: usize) {
+        self.tail.extend_from_slice(bytes);
+        self.end += bytes.len() as u64;
+        self.selected = Some(db);
+        self.seal_if_full();
     }
 
     pub fn switch(&mut self, file: File) {
@@ -63,6 +69,13 @@ impl LogBuffer {
     pub fn take(&mut self) -> Vec<LogPart> {
         self.seal();
         mem::take(&mut self.parts)
+    }
+
+    #[inline]
+    fn seal_if_full(&mut self) {
+        if self.tail.len() >= PART_BYTES {
+            self.seal();
+        }
     }
 
     fn seal(&mut self) {

@@ -3,17 +3,24 @@
 //! A command or a transaction collects its [`Effects`], and commits them while it still holds its
 //! shards. So two writes that could have seen each other are in the order in which they ran.
 //!
-//! The journal's lock is the last that anyone takes, and is held only to copy bytes.
+//! Most units go to the [`intake`], which takes no lock that threads share. Whoever needs the bytes
+//! takes the journal's lock and collects them. Only a lane is ever locked under that lock.
 
 mod backlog;
 mod effects;
 mod history;
+mod intake;
 mod log;
+mod place;
 mod reader;
 mod receipt;
+mod state;
 mod stream;
+#[cfg(test)]
+mod tests;
 
 use std::{
+    cell::RefCell,
     fs::File,
     sync::{
         Arc,
@@ -22,32 +29,27 @@ use std::{
 };
 
 use crossbeam::utils::CachePadded;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 use crate::{config::Config, resp::write_request};
 use backlog::BacklogLimits;
 pub use effects::{Effects, Targets};
 pub use history::History;
-use log::LogBuffer;
+use intake::{Added, Intake};
 pub use log::LogPart;
 pub use reader::StreamReader;
 pub use receipt::Receipt;
-use stream::{Stream, StreamReport};
+use state::State;
+use stream::StreamReport;
 
 #[derive(Default)]
 pub struct Journal {
     /// Whether there is a log or a backlog. It turns on only while every shard is locked.
     is_on: AtomicBool,
+    intake: Intake,
     state: CachePadded<Mutex<State>>,
-    stream_changed: Notify,
-}
-
-#[derive(Default)]
-struct State {
-    log: LogBuffer,
-    stream: Stream,
-    replacements: u64,
+    stream_changed: CachePadded<Notify>,
 }
 
 impl Journal {
@@ -58,17 +60,42 @@ impl Journal {
 
     /// Takes the effects out of `effects`.
     pub fn commit(&self, effects: &mut Effects) -> Receipt {
-        let mut state = self.state.lock();
-        let (log, stream) = (state.log.add(effects), state.stream.add(effects));
-        let receipt = Receipt { log, stream, replacements: state.replacements };
-        self.wake_readers(state);
+        let receipt = match self.intake.add(effects) {
+            Some(added) => self.follow_up(added),
+            None => self.commit_under_lock(effects),
+        };
         effects.clear();
         receipt
     }
 
+    #[cold]
+    fn commit_under_lock(&self, effects: &Effects) -> Receipt {
+        let mut state = self.state.lock();
+        self.intake.enroll(&mut state.collector);
+        // Another thread may have opened it. Threads that closed it again would keep each other here.
+        if let Some(added) = self.intake.add(effects) {
+            drop(state);
+            return self.follow_up(added);
+        }
+        let receipt = state.add(effects, &self.intake);
+        self.wake_readers(state);
+        receipt
+    }
+
+    #[inline]
+    fn follow_up(&self, added: Added) -> Receipt {
+        if added.must_collect {
+            drop(self.collect());
+        }
+        if added.must_wake_readers {
+            self.stream_changed.notify_waiters();
+        }
+        added.receipt
+    }
+
     /// The data is no longer what the writes so far have made, nor at any known point.
     pub fn note_data_replaced(&self) {
-        self.state.lock().replacements += 1;
+        self.reconfigure(|state| state.replacements += 1);
         self.set_history(None);
     }
 
@@ -83,10 +110,12 @@ impl Journal {
 
     /// Commits one write that is no command's. The shards that it changed are locked.
     pub fn record<const N: usize>(&self, db: usize, args: [&[u8]; N]) {
+        thread_local!(static EFFECTS: RefCell<Effects> = RefCell::default());
         if self.is_on() {
-            let mut effects = Effects::default();
-            effects.push(db, args);
-            self.commit(&mut effects);
+            EFFECTS.with_borrow_mut(|effects| {
+                effects.push(db, args);
+                self.commit(effects);
+            });
         }
     }
 
@@ -101,12 +130,12 @@ impl Journal {
 
     /// All that waits, with the receipt and the point in the replication stream that it reaches.
     pub fn take_log(&self) -> (Vec<LogPart>, u64, Option<History>) {
-        let State { log, stream, .. } = &mut *self.state.lock();
+        let State { log, stream, .. } = &mut *self.collect();
         (log.take(), log.end(), stream.history().filter(|_| log.is_on()))
     }
 
     pub fn log_end(&self) -> u64 {
-        self.state.lock().log.end()
+        self.collect().log.end()
     }
 
     pub fn configure(&self, config: &Config) {
@@ -121,16 +150,16 @@ impl Journal {
 
     /// The point that the data is at, if there is a backlog.
     pub fn history(&self) -> Option<History> {
-        self.state.lock().stream.history()
+        self.collect().stream.history()
     }
 
     pub fn stream_report(&self) -> StreamReport {
-        self.state.lock().stream.report()
+        self.collect().stream.report()
     }
 
     /// Whether the data here came about from the data at that point.
     pub fn has_passed(&self, id: &str, offset: u64) -> bool {
-        self.state.lock().stream.has_passed(id, offset)
+        self.collect().stream.has_passed(id, offset)
     }
 
     /// The id under which this server leads, or would if it began to.
@@ -165,6 +194,7 @@ impl Journal {
     /// Adds a primary's bytes, after which `db` is selected, and commits what they did here.
     pub fn forward(&self, bytes: &[u8], db: usize, effects: &mut Effects) {
         let mut state = self.state.lock();
+        state.close(&self.intake);
         if !effects.is_empty() {
             state.log.add(effects);
             effects.clear();
@@ -181,12 +211,12 @@ impl Journal {
     }
 
     pub fn trim_backlog(&self) {
-        self.state.lock().stream.trim();
+        self.collect().stream.trim();
     }
 
     /// A reader for a replica that has the stream `id` up to `offset`, if the backlog reaches there.
     pub fn resume_reading(self: &Arc<Self>, id: &str, offset: u64) -> Option<StreamReader> {
-        let number = self.state.lock().stream.add_reader(id, offset)?;
+        let number = self.collect().stream.add_reader(id, offset)?;
         Some(StreamReader::new(self.clone(), number))
     }
 
@@ -202,18 +232,26 @@ impl Journal {
         self.resume_reading(&history.id, history.offset).map(|reader| (history, reader))
     }
 
-    /// For any change but the adding of bytes.
+    /// The state, with every unit that has been committed.
+    fn collect(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        state.collect(&self.intake);
+        state
+    }
+
+    /// For any change but the adding of effects.
     fn reconfigure<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.state.lock();
+        state.close(&self.intake);
         let result = change(&mut state);
-        self.is_on.store(state.log.is_on() || state.stream.takes_effects(), Ordering::Relaxed);
+        self.is_on.store(!state.targets().is_empty(), Ordering::Relaxed);
         self.wake_readers(state);
         result
     }
 
     #[inline]
-    fn wake_readers(&self, mut state: parking_lot::MutexGuard<'_, State>) {
-        if std::mem::take(&mut state.stream.has_idle_reader) {
+    fn wake_readers(&self, state: MutexGuard<'_, State>) {
+        if self.intake.unmark_awaited() {
             drop(state);
             self.stream_changed.notify_waiters();
         }

@@ -17,7 +17,7 @@ impl StreamReader {
 
     /// The bytes that it has yet to read, or `None` once it has been dropped.
     pub fn lag(&self) -> Option<u64> {
-        self.journal.state.lock().stream.lag(self.number)
+        self.journal.collect().stream.lag(self.number)
     }
 
     /// Waits for bytes and replaces `out` with them. `None` once it has been dropped.
@@ -34,9 +34,13 @@ impl StreamReader {
     }
 
     fn try_read(&self, out: &mut Vec<u8>) -> Option<()> {
-        let stream = &mut self.journal.state.lock().stream;
-        stream.read(self.number, out)?;
-        stream.has_idle_reader |= out.is_empty();
+        let mut state = self.journal.collect();
+        state.stream.read(self.number, out)?;
+        if out.is_empty() {
+            self.journal.intake.mark_awaited();
+            state.collect(&self.journal.intake);
+            state.stream.read(self.number, out)?;
+        }
         Some(())
     }
 }

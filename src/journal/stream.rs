@@ -42,11 +42,10 @@ pub(super) struct Stream {
     /// Where the last one ended. The next starts there, since clients hold offsets for WAIT.
     former_end: u64,
     pub limits: BacklogLimits,
-    selected: Option<usize>,
+    pub selected: Option<usize>,
     /// The bytes come from a primary, not from effects.
     is_following: bool,
     readers_made: u64,
-    pub has_idle_reader: bool,
 }
 
 impl Default for Stream {
@@ -61,7 +60,6 @@ impl Default for Stream {
             selected: None,
             is_following: false,
             readers_made: 0,
-            has_idle_reader: false,
         }
     }
 }
