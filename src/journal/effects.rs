@@ -1,5 +1,7 @@
 //! What an atomic unit did, as commands that do the same whenever and wherever they run.
 
+use smallvec::SmallVec;
+
 use crate::resp::write_request;
 
 /// A buffer that has grown past this is not kept for the next unit.
@@ -7,8 +9,8 @@ const KEPT_BYTES: usize = 16 * 1024;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
-/// The number of digits and the digits follow, each on a line.
-const SELECT: &[u8] = b"*2\r\n$6\r\nSELECT\r\n$";
+/// For a database of one digit.
+const SELECT_BYTES: usize = b"*2\r\n$6\r\nSELECT\r\n$1\r\n0\r\n".len();
 
 bitflags::bitflags! {
     /// Who is to hear of an effect. The bits are those that `redis.set_repl` takes.
@@ -72,12 +74,6 @@ impl Effects {
         self.for_log.bytes.shrink_to(KEPT_BYTES);
     }
 
-    /// The size of the commands, for whichever target has more.
-    #[inline]
-    pub(super) fn bytes(&self) -> usize {
-        self.for_log.bytes.len().max(self.for_replicas.as_ref().map_or(0, |it| it.bytes.len()))
-    }
-
     /// `None` if there are no targets, or if they may have different commands.
     #[inline]
     pub(super) fn common_to(&self, targets: Targets) -> Option<&Commands> {
@@ -113,7 +109,7 @@ impl Commands {
         if self.len == 0 {
             self.first_db = db;
         } else if db != self.last_db {
-            write_select(db, |part| self.bytes.extend_from_slice(part));
+            self.bytes.extend_from_slice(&select(db));
         }
         self.last_db = db;
         self.len += 1;
@@ -122,20 +118,20 @@ impl Commands {
 
     /// How many bytes [`Self::write`] would put, and the database that it would leave selected.
     #[inline]
-    pub fn measure(&self, selected: usize) -> (u64, usize) {
+    pub fn measure(&self, selected: usize) -> (usize, usize) {
         let mut bytes = match self.len {
             0 => return (0, selected),
             1 => self.bytes.len(),
             _ => MULTI.len() + self.bytes.len() + EXEC.len(),
         };
         if selected != self.first_db {
-            write_select(self.first_db, |part| bytes += part.len());
+            bytes += SELECT_BYTES + self.first_db.checked_ilog10().unwrap_or(0) as usize;
         }
-        (bytes as u64, self.last_db)
+        (bytes, self.last_db)
     }
 
     /// Writes them as one unit for a reader that is in the database `selected`, which it updates.
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, selected: &mut Option<usize>, mut put: impl FnMut(&[u8])) {
         if self.len == 0 {
             return;
@@ -144,7 +140,7 @@ impl Commands {
             put(MULTI);
         }
         if selected.replace(self.last_db) != Some(self.first_db) {
-            write_select(self.first_db, &mut put);
+            put(&select(self.first_db));
         }
         put(&self.bytes);
         if self.len > 1 {
@@ -153,10 +149,14 @@ impl Commands {
     }
 }
 
-fn write_select(db: usize, mut put: impl FnMut(&[u8])) {
-    let (mut digits, mut count) = (itoa::Buffer::new(), itoa::Buffer::new());
+/// Most servers use one database. Those that use several need this often, so it allocates nothing.
+#[cold]
+fn select(db: usize) -> SmallVec<[u8; 32]> {
+    let mut digits = itoa::Buffer::new();
     let digits = digits.format(db).as_bytes();
-    for part in [SELECT, count.format(digits.len()).as_bytes(), b"\r\n", digits, b"\r\n"] {
-        put(part);
-    }
+    let mut command = SmallVec::from_slice(b"*2\r\n$6\r\nSELECT\r\n$");
+    command.extend_from_slice(&[b'0' + digits.len() as u8, b'\r', b'\n']);
+    command.extend_from_slice(digits);
+    command.extend_from_slice(b"\r\n");
+    command
 }

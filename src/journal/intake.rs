@@ -42,8 +42,6 @@ use crate::lanes::Lanes;
 
 /// A thread that has filled its lane to this collects.
 pub const FULL_BYTES: usize = 48 * 1024;
-/// A larger unit is not worth copying twice, and would leave a large buffer behind.
-pub const MAX_UNIT_BYTES: usize = 8 * 1024;
 
 pub struct Intake {
     next: CachePadded<AtomicU64>,
@@ -104,11 +102,8 @@ impl Default for Intake {
 
 impl Intake {
     /// `None` if it is closed, if the lane is not enrolled, or if the unit does not suit it.
-    #[inline]
+    #[inline(always)]
     pub fn add(&self, effects: &Effects) -> Option<Added> {
-        if effects.bytes() > MAX_UNIT_BYTES {
-            return None;
-        }
         let mut lane = self.lanes.own().lock();
         if !lane.is_enrolled {
             return None;
@@ -155,7 +150,7 @@ impl Intake {
     /// It is closed. It stays so unless it would take `sample`, so that a spate of units which it
     /// refuses does not open and close it for each.
     pub fn open(&self, collector: &mut Collector, first: Place, origin: Receipt, sample: &Effects) {
-        if sample.bytes() <= MAX_UNIT_BYTES && first.fill(sample).is_some() {
+        if first.fill(sample).is_some() {
             collector.offset = 0;
             let values = [origin.log, origin.stream, origin.replacements];
             self.origin.iter().zip(values).for_each(|(field, value)| field.store(value, Relaxed));

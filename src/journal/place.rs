@@ -2,6 +2,9 @@
 
 use super::effects::{Commands, Effects, Targets};
 
+/// A larger unit is not worth copying twice, and would leave a large buffer behind in its lane.
+pub const MAX_UNIT_BYTES: usize = 8 * 1024;
+
 /// Where the next unit goes.
 ///
 /// ```text
@@ -51,13 +54,15 @@ impl Place {
     }
 
     /// The commands that a unit puts here, and the place after them. `None` if there are no
-    /// targets, if they are to get different commands, or if a field would overflow.
+    /// targets, if they are to get different commands, if it is too large, or if a field overflows.
     #[inline]
     pub fn fill(self, effects: &Effects) -> Option<(&Commands, Self)> {
         let commands = effects.common_to(self.targets())?;
         let (bytes, db) = commands.measure(self.db());
-        let next =
-            (self.0 & !Self::AWAITED).checked_add(bytes.checked_mul(1 << Self::OFFSET_SHIFT)?)?;
+        if bytes > MAX_UNIT_BYTES {
+            return None;
+        }
+        let next = (self.0 & !Self::AWAITED).checked_add((bytes as u64) << Self::OFFSET_SHIFT)?;
         Some((commands, Self(next).selecting(db)?))
     }
 

@@ -9,10 +9,7 @@ use std::{
 use fastrand::Rng;
 use futures_util::FutureExt;
 
-use super::{
-    intake::{FULL_BYTES, MAX_UNIT_BYTES},
-    *,
-};
+use super::{intake::FULL_BYTES, place::MAX_UNIT_BYTES, *};
 
 /// Only a test that fails waits this long.
 const PATIENCE: Duration = Duration::from_secs(60);
