@@ -31,7 +31,8 @@ fn main() {
     for pattern in ["user_token_99999*", "*"] {
         measure(criterion, &format!("scan step of 1,000/{pattern}"), || bench::scan_step(pattern));
     }
-    measure(criterion, "200,000 commands/one thread", || bench::commands(1, false));
-    measure(criterion, "200,000 commands/two threads, any shard", || bench::commands(2, false));
-    measure(criterion, "200,000 commands/two threads, a shard each", || bench::commands(2, true));
+    for (depth, threads) in [(1, 1), (1, 2), (32, 1), (32, 2)] {
+        let name = format!("200,000 commands, {depth} at a time/{threads} threads");
+        measure(criterion, &name, || bench::commands(threads, depth));
+    }
 }

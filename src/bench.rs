@@ -11,7 +11,7 @@ use crate::{
     dict::{Dict, Payload},
     engine::{self, Engine, Runner},
     glob::Glob,
-    keyspace::{Conditions, Keyspace, Layout},
+    keyspace::{Conditions, Keyspace, Layout, Located, warm},
     position::Seed,
     resp::{OwnedArgs, Reply},
     scan::{Detail, Filter, KeyQuery, Scan},
@@ -33,9 +33,9 @@ fn seed() -> Seed {
 fn keyspace(shards: usize, keys: usize) -> Keyspace {
     let keyspace = Keyspace::new(Layout::new(shards, 1), seed(), Arc::new(SystemClock))
         .expect("a thread can start");
-    names(keys)
-        .iter()
-        .for_each(|name| keyspace.lock_all_blocking().entry(name).set_string(VALUE, None));
+    let mut access = keyspace.lock_all_blocking();
+    names(keys).iter().for_each(|name| access.entry(name).set_string(VALUE, None));
+    drop(access);
     keyspace
 }
 
@@ -73,56 +73,65 @@ pub fn glob(pattern: &str) -> impl FnMut() -> usize {
 pub fn scan_step(pattern: &str) -> impl FnMut() {
     let (keyspace, mut cursor) = (keyspace(1, 1_000_000), Cursor::ZERO);
     move || {
-        let mut access = keyspace.lock_all_blocking();
         let query = KeyQuery {
             cursor,
             filter: Filter::matching(pattern.as_bytes()),
             count: 1000,
             detail: Detail::Name,
         };
-        let mut scan = Scan::of_keys(&access, query);
+        let mut scan = Scan::of_keys(&keyspace.lock_nothing(), query);
         scan.time_is_up();
-        while scan.next_shard().is_some() && scan.run_slice(&mut access).is_ok() {}
+        while let Some(locks) = scan.next_locks()
+            && scan.run_slice(&mut keyspace.lock_blocking(locks)).is_ok()
+        {}
         cursor = scan.finish().cursor;
     }
 }
 
-/// Threads share 200,000 GETs and SETs of 1M keys in two shards, with no socket. Either each thread
-/// `keeps_to_a_shard`, or all use both.
-pub fn commands(threads: usize, keeps_to_a_shard: bool) -> impl FnMut() {
+/// Threads share 200,000 GETs and SETs of 1M keys, with no socket. They take them `depth` at a time, as
+/// a connection takes a pipeline. Each time the work is done, they trade keys.
+pub fn commands(threads: usize, depth: usize) -> impl FnMut() {
     let config = Config::default();
     let acl = Acl::new(&TABLE.catalog, &config).expect("there are no users");
     let engine = Engine::new(config, acl, keyspace(2, 1_000_000)).expect("it is no cluster node");
     engine.keyspace.conditions.set(Conditions::LOADING, false);
-    let mut names = names(1_000_000)[..200_000].to_vec();
-    if keeps_to_a_shard {
-        names.sort_by_key(|name| engine.keyspace.layout().shard_of_key(name).get());
-    }
+    let names = names(1_000_000)[..200_000].to_vec();
     let request = |(index, name): (usize, &Vec<u8>)| {
         [&[&b"GET"[..], name][..], &[b"SET", name, VALUE]][index % 2].iter().collect()
     };
-    let requests: Vec<OwnedArgs> = names.iter().enumerate().map(request).collect();
+    let mut requests: Vec<OwnedArgs> = names.iter().enumerate().map(request).collect();
     let runner = TABLE.runner(engine.into());
     move || {
+        requests.rotate_left(names.len() / 2);
         thread::scope(|scope| {
             for (index, share) in requests.chunks(requests.len() / threads).enumerate() {
                 let runner = &runner;
-                scope.spawn(move || run_all(runner, index, share));
+                scope.spawn(move || run_all(runner, index, share, depth));
             }
         });
     }
 }
 
-fn run_all(runner: &Runner, event_loop: usize, requests: &[OwnedArgs]) {
+fn run_all(runner: &Runner, event_loop: usize, requests: &[OwnedArgs], depth: usize) {
     let engine = &runner.engine;
     let (mut client, mut reply) =
         (engine.nobody(engine.stats.of_loop(event_loop)), Reply::default());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
     runtime.expect("it needs nothing").block_on(async {
-        for request in requests {
-            if let Some(rest) = engine::execute(runner, &mut client, request.as_args(), &mut reply)
-            {
-                rest.await;
+        let mut keys = Vec::new();
+        for batch in requests.chunks(depth) {
+            keys.clear();
+            keys.extend(
+                batch.iter().map(|it| Located::new(&it.as_args()[1], engine.keyspace.seed())),
+            );
+            warm(&engine.keyspace, client.db, &keys);
+            for (request, &key) in batch.iter().zip(&keys) {
+                client.located = key;
+                if let Some(rest) =
+                    engine::execute(runner, &mut client, request.as_args(), &mut reply)
+                {
+                    rest.await;
+                }
             }
             reply.truncate(0);
         }

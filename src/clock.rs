@@ -21,6 +21,8 @@ impl Clock for SystemClock {
 pub struct Timestamp(pub i64);
 
 impl Timestamp {
+    pub const NEVER: Self = Self(i64::MAX);
+
     pub fn now(clock: &dyn Clock) -> Self {
         Self(clock.unix_millis())
     }

@@ -1,19 +1,15 @@
 //! What the unit tests share.
 
-use std::{
-    pin::pin,
-    sync::{
-        Arc,
-        atomic::{AtomicI64, Ordering},
-    },
-    task::{Context, Poll, Waker},
+use std::sync::{
+    Arc,
+    atomic::{AtomicI64, Ordering},
 };
 
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::{
     clock::Clock,
-    keyspace::{Access, Keyspace, Layout, ShardSet},
+    keyspace::{Access, Keyspace, Layout, LockSet},
     position::Seed,
 };
 
@@ -37,16 +33,13 @@ pub fn keyspace(shards: usize, seed: Seed, clock: &Arc<ManualClock>) -> Keyspace
     Keyspace::new(Layout::new(shards, 2), seed, clock.clone()).unwrap()
 }
 
-/// Locks shards that nobody else holds.
-pub fn lock(keyspace: &Keyspace, shards: ShardSet) -> Access<'_> {
-    match pin!(keyspace.lock(shards)).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(access) => access,
-        Poll::Pending => panic!("a shard is locked already"),
-    }
+/// Takes locks that nobody else holds.
+pub fn lock(keyspace: &Keyspace, locks: LockSet) -> Access<'_> {
+    keyspace.try_lock(locks).ok().expect("the locks are free")
 }
 
 pub fn lock_all(keyspace: &Keyspace) -> Access<'_> {
-    lock(keyspace, keyspace.layout().all_shards())
+    lock(keyspace, LockSet::ALL)
 }
 
 /// Makes a property test try the same inputs on every run.

@@ -19,7 +19,7 @@ use super::parts::Parts;
 use crate::{
     cluster::{Cluster, NodeId},
     config::{Address, Config},
-    keyspace::{Conditions, DbIndex},
+    keyspace::{Conditions, DbIndex, StripeIndex},
     replication::{Reach, Wire},
     spec::{Error, Result},
 };
@@ -33,7 +33,7 @@ const RECOUNT_INTERVAL: Duration = Duration::from_millis(100);
 pub struct Transfers {
     server: Arc<Parts>,
     cluster: Option<Arc<Cluster>>,
-    /// It turns on with every shard locked.
+    /// It turns on under the locks of the keys, so a write to one of them sees it.
     has_any: AtomicBool,
     /// By name, the databases in which a key is in flight.
     in_flight: Mutex<HashMap<Vec<u8>, Vec<DbIndex>>>,
@@ -56,7 +56,7 @@ impl Transfers {
         self.in_flight.lock().contains_key(key)
     }
 
-    /// Every shard is locked.
+    /// The keys' stripes are locked.
     pub fn claim(self: &Arc<Self>, db: DbIndex, keys: Vec<Vec<u8>>) -> Result<Claim> {
         let mut in_flight = self.in_flight.lock();
         if keys
@@ -217,11 +217,11 @@ fn require_ok(reply: &str) -> Result {
 }
 
 async fn delete(server: &Parts, db: DbIndex, keys: Vec<&Vec<u8>>) -> Result {
-    let (layout, journal) = (server.keyspace.layout(), server.keyspace.journal());
-    let shards = keys.iter().map(|key| layout.shard_of_key(key)).collect();
+    let journal = server.keyspace.journal();
+    let locks = keys.iter().map(|key| StripeIndex::of_key(key)).collect();
     loop {
         {
-            let mut access = server.keyspace.lock(shards).await;
+            let mut access = server.keyspace.lock(locks).await;
             if access.conditions().contains(Conditions::REPLICA) {
                 return Err(Error::ReadOnly);
             }

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     journal::History,
-    keyspace::{Conditions, DbIndex},
+    keyspace::{Conditions, DbIndex, StripeIndex},
     slot::Slot,
 };
 
@@ -192,8 +192,8 @@ impl Cluster {
     }
 
     pub async fn count_keys(&self, slot: Slot) -> usize {
-        let shard = self.keyspace.layout().shard_of(slot);
-        self.keyspace.lock(shard.into()).await.shard(shard).count_in(DbIndex::default(), slot)
+        let access = self.keyspace.lock(StripeIndex::of(slot).into()).await;
+        access.stripe_of(slot).count_in(DbIndex::default(), slot)
     }
 
     /// How many replicas could take over from `primary`, and so must confirm what MIGRATE does. One

@@ -187,11 +187,9 @@ impl Cluster {
     /// An ordinary scan that ends with the slot `last`.
     async fn walk(&self, step: ScanStep, last: Slot) -> Option<ClusterPage> {
         let query = KeyQuery { count: step.query.count.max(1), ..step.query };
-        let mut scan =
-            Scan::of_keys_up_to(&self.keyspace.lock(Default::default()).await, query, last)
-                .collecting();
+        let mut scan = Scan::of_keys_up_to(&self.keyspace.lock_nothing(), query, last).collecting();
         let (started, mut turn_began) = (Instant::now(), Instant::now());
-        while let Some(shard) = scan.next_shard() {
+        while let Some(locks) = scan.next_locks() {
             let now = Instant::now();
             if (now - started).as_micros() >= step.budget_micros.into() {
                 scan.time_is_up();
@@ -200,7 +198,7 @@ impl Cluster {
                 tokio::task::yield_now().await;
                 turn_began = Instant::now();
             }
-            scan.run_slice(&mut self.keyspace.lock(shard.into()).await).ok()?;
+            scan.run_slice(&mut self.keyspace.lock(locks).await).ok()?;
         }
         let page = scan.finish();
         let next = next_position(page.cursor);

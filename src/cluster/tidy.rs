@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{Cluster, Refusal, View};
 use crate::{
-    keyspace::{Conditions, DbIndex},
+    keyspace::{Conditions, DbIndex, StripeIndex},
     persistence::{Persistence, Urgency},
     position::Position,
     slot::Slot,
@@ -129,14 +129,13 @@ impl Cluster {
     }
 
     async fn slots_with_strays(&self) -> Vec<Slot> {
-        let (view, layout, mut found) = (self.view(), self.keyspace.layout(), Vec::new());
-        let mut foreign: Vec<Slot> =
+        let (view, mut found) = (self.view(), Vec::new());
+        let foreign: Vec<Slot> =
             (0..).map_while(Slot::new).filter(|&slot| view.is_foreign(slot)).collect();
-        foreign.sort_by_key(|&slot| layout.shard_of(slot).get());
-        for slots in foreign.chunk_by(|&a, &b| layout.shard_of(a) == layout.shard_of(b)) {
-            let index = layout.shard_of(slots[0]);
+        for slots in foreign.chunk_by(|&a, &b| StripeIndex::of(a) == StripeIndex::of(b)) {
+            let index = StripeIndex::of(slots[0]);
             let (access, view) = (self.keyspace.lock(index.into()).await, self.view());
-            let has_keys = |slot| access.shard(index).count_in(DbIndex::default(), slot) > 0;
+            let has_keys = |slot| access.stripe(index).count_in(DbIndex::default(), slot) > 0;
             found.extend(slots.iter().filter(|&&slot| has_keys(slot) && view.is_foreign(slot)));
         }
         found
@@ -144,7 +143,7 @@ impl Cluster {
 
     /// Tells whether there may be more.
     async fn delete_some_strays(&self, slot: Slot) -> Result<bool, Hitch> {
-        let index = self.keyspace.layout().shard_of(slot);
+        let index = StripeIndex::of(slot);
         let mut access = self.keyspace.lock(index.into()).await;
         if !self.view().is_foreign(slot) {
             return Ok(false);
@@ -152,7 +151,7 @@ impl Cluster {
         if access.conditions().intersects(Conditions::PASSIVE - Conditions::UNPROVEN) {
             return Err(Hitch::Held);
         }
-        let items = access.shard(index).items_from(DbIndex::default(), Position::new(slot, 0));
+        let items = access.stripe(index).items_from(DbIndex::default(), Position::new(slot, 0));
         let names: Vec<_> = items.take(KEYS_PER_LOCK).map(|(_, it)| it.name().to_vec()).collect();
         for name in &names {
             access.delete_regardless(name);

@@ -33,7 +33,7 @@ pub fn commands() -> Vec<Command> {
         Command::read("randomkey", 1, randomkey).scope(Scope::All).peeks()
             .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"])
             .about("", "Return the name of any key."),
-        Command::read("dbsize", 1, dbsize).with(FAST).scope(Scope::All)
+        Command::read("dbsize", 1, dbsize).with(FAST).scope(Scope::AllIfNested)
             .tips(&["request_policy:all_shards", "response_policy:agg_sum"]).about("", "Count the keys of the database."),
         Command::write("swapdb", 3, swapdb).with(FAST).scope(Scope::All).category(Categories::DANGEROUS)
             .about("<index1> <index2>", "Exchange the keys of two databases."),
@@ -164,7 +164,7 @@ fn randomkey(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 }
 
 fn dbsize(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    cx.reply.count(cx.db.report(cx.db.selected()).keys);
+    cx.reply.count(cx.db.database_size());
     Ok(())
 }
 

@@ -1,7 +1,7 @@
 //! OBJECT and MEMORY, and the other commands that only tell what the server is like.
 
 use super::{info::peak_memory, prelude::*};
-use crate::{config::Ranking, stats::resident_bytes};
+use crate::{config::Ranking, keyspace::Survey, stats::resident_bytes};
 
 const EACH_SHARD: &[&str] =
     &["nondeterministic_output", "request_policy:all_shards", "response_policy:special"];
@@ -9,7 +9,7 @@ const EACH_SHARD: &[&str] =
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     let inspector = |name, run| Command::read(name, 3, run).key(2, INSPECT).peeks().tips(UNPREDICTABLE);
-    let reporter = |name, run| Command::new(name, 2, run).scope(Scope::All).tips(EACH_SHARD);
+    let reporter = |name, run| Command::new(name, 2, run).scope(Scope::AllIfNested).tips(EACH_SHARD);
     vec![
         Command::container("object").about("", "Look at how a key is stored.").subcommands(in_category(Categories::KEYSPACE, [
             inspector("object|encoding", object_encoding).about("<key>", "Name the encoding that Redis would use for the value."),
@@ -94,7 +94,7 @@ fn object_refcount(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 }
 
 fn memory_stats(cx: &mut Context<'_>, _: Args<'_>) -> Result {
-    let (used, tables) = (cx.db.used_memory(), cx.db.total_report().tables);
+    let (used, tables) = (cx.db.used_memory(), Survey::beside(&cx.db).total.tables);
     let fields = [
         ("peak.allocated", peak_memory(cx)),
         ("total.allocated", used),

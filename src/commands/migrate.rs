@@ -13,7 +13,7 @@ const DEFAULT_PATIENCE_MILLIS: u64 = 1000;
 pub fn commands() -> Vec<Command> {
     vec![
         Command::write("migrate", -6, migrate).key(3, READ_DELETE)
-            .found_keys(Search::Keyword { word: "KEYS", from: -2, last: -1, limit: 0 }, listed_keys, READ_DELETE).scope(Scope::All).unrouted()
+            .found_keys(Search::Keyword { word: "KEYS", from: -2, last: -1, limit: 0 }, listed_keys, READ_DELETE).unrouted()
             .secrets(|args, index| index > 6 && follows_auth(args, index) && (index < 8 || !args[index - 2].eq_ignore_ascii_case(b"AUTH")))
             .category(Categories::KEYSPACE | Categories::DANGEROUS).tips(UNPREDICTABLE)
             .about("<host> <port> <key> <index> <timeout> [COPY] [REPLACE] [AUTH <password> | AUTH2 <username> <password>] [KEYS <key> [<key> ...]]",

@@ -7,6 +7,7 @@ use super::{
 use crate::{
     clock::Timestamp,
     keyspace::Item,
+    keyspace::for_each_key,
     number::Extended,
     value::{Value, ValueRef},
 };
@@ -70,7 +71,7 @@ fn get(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 
 fn mget(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     cx.reply.array(args.len() - 1);
-    cx.db.for_each_key(args.skip(1).iter().map(|key| (key, ())), |db, key, ()| {
+    for_each_key(&mut cx.db, args.skip(1).iter().map(|key| (key, ())), |db, key, ()| {
         write_string(cx.reply, db.get(key).filter(|item| item.value().as_string().is_ok()))
     })
 }
@@ -228,7 +229,7 @@ fn getex(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 fn mset(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let pairs = args.skip(1).pairs().ok_or(Error::Arity(cx.command.name))?;
     cx.reply.ok();
-    cx.db.for_each_key(pairs, |db, key, value| {
+    for_each_key(&mut cx.db, pairs, |db, key, value| {
         db.entry(key).set_string(value, None);
         Ok(())
     })

@@ -1,9 +1,12 @@
 //! Whether a command may run: its form, the client's rights, the server's state, and memory.
 
+use std::time::Duration;
+
 use super::{client::Client, route, state::Engine};
 use crate::{
     acl::{Attempt, Denial},
-    keyspace::{Access, Conditions, Room},
+    config::MemoryConfig,
+    keyspace::{self, Access, Conditions, Room},
     resp::{Args, Protocol},
     spec::{Error, Flags, Needs, Nesting, Result, Spec},
 };
@@ -129,15 +132,20 @@ pub fn check_obstacles(engine: &Engine, obstacles: Conditions) -> Result {
 }
 
 /// Evicts keys until memory is within the limit, and tells whether it is.
-pub async fn make_room(engine: &Engine, rng: &mut fastrand::Rng) -> bool {
+pub async fn make_room(engine: &Engine, config: &MemoryConfig, rng: &mut fastrand::Rng) -> bool {
+    const LOCKED_POLL_INTERVAL: Duration = Duration::from_millis(1);
+    let mut config = *config;
     loop {
-        let all = engine.keyspace.layout().all_shards();
-        // Whoever asks will find the server busy too.
-        let locked = engine.keyspace.lock_unless_busy(all).await;
-        let room = locked.map_or(Room::Enough, |mut access| access.make_room(rng));
-        if room != Room::NotYet {
-            return room == Room::Enough;
+        match keyspace::make_room(&engine.keyspace, &config, rng) {
+            Room::Enough => return true,
+            Room::None => return false,
+            Room::NotYet => tokio::task::yield_now().await,
+            // Whoever asks will find the server busy too.
+            Room::Locked if engine.keyspace.conditions.get().contains(Conditions::BUSY) => {
+                return true;
+            }
+            Room::Locked => tokio::time::sleep(LOCKED_POLL_INTERVAL).await,
         }
-        tokio::task::yield_now().await;
+        config = engine.settings.current().memory;
     }
 }

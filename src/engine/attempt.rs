@@ -8,12 +8,12 @@ use super::{
     hold::Hold,
     ready::serve_ready_keys,
     route,
-    scope::shards_needed,
+    scope::{locks_needed, locks_needed_nested, only_stripe},
     sequel::Sequel,
     slices::Deletion,
 };
 use crate::{
-    keyspace::{Access, Layout},
+    keyspace::{Access, LockSet, Refusal},
     resp::{Args, Reply},
     spec::{Error, Memory, Needs, Nesting, Result, Spec},
 };
@@ -22,15 +22,15 @@ use crate::{
 pub enum Delay {
     /// Keys are to be evicted first.
     Room,
-    Locks,
-    /// Blocked clients are to be served first.
-    Behind,
+    Locks(Refusal),
+    /// Those who are blocked on keys of these stripes are to be served first.
+    Behind(Box<LockSet>),
     /// It is to be put aside, with what is left of it if it has begun.
     Held(Hold, Option<Box<Deletion>>),
     /// It has run, and has left something to do, or blocked clients to serve.
     Ran {
         sequel: Option<Box<Sequel>>,
-        has_ready_keys: bool,
+        unserved: Option<Box<LockSet>>,
     },
     /// Its scan has found the keys to delete.
     Deleting(Box<Deletion>),
@@ -52,7 +52,7 @@ struct Turn {
     result: std::result::Result<(), Box<Error>>,
     sequel: Option<Box<Sequel>>,
     is_blocked: bool,
-    has_ready_keys: bool,
+    unserved: Option<Box<LockSet>>,
 }
 
 /// A request whose row has been found.
@@ -96,7 +96,6 @@ pub fn queue_or_run(
     reply: &mut Reply,
 ) -> Progress {
     let Request { call: Call { command, .. }, needs, args } = *request;
-    let layout = runner.engine.keyspace.layout();
     if command.is_queued && client.transaction.is_some() {
         if let Some(cluster) = &runner.engine.cluster {
             route::check(cluster, (command, needs), client, args, None)?;
@@ -107,14 +106,15 @@ pub fn queue_or_run(
             return Err(Delay::Held(Hold::of(needs.obstacles, obstacles), None));
         }
         charge_for_queueing(client, args)?;
-        enqueue((command, needs), client, args, layout, reply);
+        enqueue((command, needs), client, args, reply);
         return Ok(());
     }
-    let shards = shards_needed(command, client, args, layout);
-    let turn = match runner.engine.keyspace.lock_at_once(shards) {
-        Some(db) => take_turn(runner, request, client, reply, db)?,
-        None => return Err(Delay::Locks),
+    let keyspace = &runner.engine.keyspace;
+    let db = match only_stripe(command, client, args).and_then(|it| keyspace.lock_if_free(it)) {
+        Some(db) => db,
+        None => keyspace.try_lock(locks_needed(command, client, args)).map_err(Delay::Locks)?,
     };
+    let turn = take_turn(runner, request, client, reply, db)?;
     end_turn(runner, turn, request, client, reply)
 }
 
@@ -130,7 +130,7 @@ fn take_turn<'a>(
     request.call.started = client.pace.mark();
     let mut cx = Context::new(runner, command, client, reply, db);
     if cx.db.has_ready_keys() {
-        return Err(Delay::Behind);
+        return Err(Delay::Behind(cx.db.locked_stripes().into()));
     }
     if !may_run(&runner.engine, (command, needs), cx.client, args, &cx.db)? {
         return Err(Delay::Held(Hold::of(needs.obstacles, cx.db.conditions()), None));
@@ -139,15 +139,15 @@ fn take_turn<'a>(
     let result = run_handler(&mut cx, args).map_err(Box::new);
     cx.end_unit();
     let (sequel, is_blocked) = (cx.sequel.take(), cx.is_blocked);
-    let has_ready_keys = cx.db.has_ready_keys() && serve_ready_keys(&mut cx);
-    Ok(Turn { result, sequel, is_blocked, has_ready_keys })
+    let unserved = cx.db.has_ready_keys().then(|| serve_ready_keys(&mut cx)).flatten();
+    Ok(Turn { result, sequel, is_blocked, unserved })
 }
 
 /// With its shards unlocked again.
 #[inline(always)]
 fn end_turn(
     runner: &Runner,
-    Turn { result, sequel, is_blocked, has_ready_keys }: Turn,
+    Turn { result, sequel, is_blocked, unserved }: Turn,
     request: &Request<'_>,
     client: &mut Client,
     reply: &mut Reply,
@@ -156,8 +156,8 @@ fn end_turn(
     if !is_blocked && !matches!(sequel.as_deref(), Some(Sequel::Scan(..))) {
         request.call.end(&runner.engine, client, request.args, reply, result.map_err(|it| *it));
     }
-    if sequel.is_some() || has_ready_keys {
-        Err(Delay::Ran { sequel, has_ready_keys })
+    if sequel.is_some() || unserved.is_some() {
+        Err(Delay::Ran { sequel, unserved })
     } else {
         Ok(())
     }
@@ -165,13 +165,14 @@ fn end_turn(
 
 pub async fn lock_and_run(
     runner: &Runner,
+    refusal: Refusal,
     request: &mut Request<'_>,
     client: &mut Client,
     reply: &mut Reply,
 ) -> Progress {
     let Request { call, args, .. } = *request;
-    let shards = shards_needed(call.command, client, args, runner.engine.keyspace.layout());
-    let db = runner.engine.keyspace.lock_unless_busy(shards).await.ok_or(Error::Busy)?;
+    let locks = locks_needed(call.command, client, args);
+    let db = runner.engine.keyspace.queue_unless_busy(locks, refusal).await.ok_or(Error::Busy)?;
     let turn = take_turn(runner, request, client, reply, db)?;
     end_turn(runner, turn, request, client, reply)
 }
@@ -191,15 +192,11 @@ pub(super) fn enqueue(
     (command, needs): (&'static Spec, Needs),
     client: &mut Client,
     args: Args<'_>,
-    layout: Layout,
     reply: &mut Reply,
 ) {
-    // On its own, a scan of the keys takes its locks as it goes. In EXEC none can be added.
-    let roams = command.is_scan && command.key_specs.is_empty();
-    let shards =
-        if roams { layout.all_shards() } else { shards_needed(command, client, args, layout) };
+    let locks = locks_needed_nested(command, client, args);
     let transaction = client.transaction.get_or_insert_default();
-    transaction.shards = transaction.shards.union(shards);
+    transaction.locks = transaction.locks.union(locks);
     transaction.needs = transaction.needs.and(needs);
     transaction.queue.push((command, args.iter().collect()));
     client.pace.lap();

@@ -14,8 +14,8 @@ use super::{
     client::{Client, Queued},
     context::{Context, Runner},
     hold::IN_FLIGHT_POLL_INTERVAL,
-    ready::{admits, serve_all_ready_keys},
-    scope::shards_needed,
+    ready::{admits, lock_and_serve},
+    scope::locks_needed,
     sequel::{Sequel, Wait},
     state::Engine,
 };
@@ -53,9 +53,9 @@ impl Block<'_> {
             done,
             is_on_replica: cx.db.conditions().contains(Conditions::REPLICA),
         };
-        let shards = shards_needed(cx.command, cx.client, self.retry, cx.db.layout());
+        let locks = locks_needed(cx.command, cx.client, self.retry);
         let waiter = Arc::new(Waiter {
-            queued: Arc::new(Queued { ticket, db, keys: self.keys.iter().collect(), shards }),
+            queued: Arc::new(Queued { ticket, db, keys: self.keys.iter().collect(), locks }),
             command: cx.command,
             args: self.retry.iter().collect(),
             stats: cx.client.stats.clone(),
@@ -104,7 +104,7 @@ async fn watch_over(runner: &Runner, waiter: &Waiter) -> Error {
 
 async fn reconsider(runner: &Runner, waiter: &Waiter, wants_turn: &mut bool) -> Option<Error> {
     {
-        let mut db = runner.engine.keyspace.lock_unless_busy(waiter.queued.shards).await?;
+        let mut db = runner.engine.keyspace.lock_unless_busy(waiter.queued.locks).await?;
         db.select(waiter.queued.db);
         let verdict = admits(&runner.engine, waiter, waiter.errand.lock().as_mut()?, &db);
         match verdict {
@@ -121,7 +121,7 @@ async fn reconsider(runner: &Runner, waiter: &Waiter, wants_turn: &mut bool) -> 
                 .for_each(|key| db.make_ready(waiter.queued.db, key)),
         }
     }
-    serve_all_ready_keys(runner, &waiter.stats).await;
+    let _ = lock_and_serve(runner, waiter.queued.locks, &waiter.stats).await;
     None
 }
 
@@ -132,6 +132,6 @@ pub async fn leave_queues(engine: &Engine, client: &mut Client) {
     }
     engine.blocked.remove(client.presence.id);
     let Some(queued) = client.queued.take() else { return };
-    let mut db = engine.keyspace.lock(queued.shards).await;
+    let mut db = engine.keyspace.lock(queued.locks).await;
     queued.keys.as_args().iter().for_each(|key| db.leave_queue(queued.db, key, queued.ticket));
 }

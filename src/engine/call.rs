@@ -55,9 +55,9 @@ pub fn run_handler(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         Handler::Atomic(run)
             if command.flags.contains(Flags::WRITE) && cx.engine.keyspace.journal().is_on() =>
         {
-            let before = (cx.db.changes(), cx.client.effects.len());
+            let before = (cx.db.own_changes(), cx.client.effects.len());
             let result = run(cx, args);
-            if cx.db.changes() != before.0 && cx.client.effects.len() == before.1 {
+            if cx.db.own_changes() != before.0 && cx.client.effects.len() == before.1 {
                 (behaviour.effect)(cx, args);
             }
             result

@@ -10,7 +10,7 @@ use crate::{
     cluster::View,
     config::{BufferLimit, Config, Settings},
     journal::{Effects, Receipt},
-    keyspace::{DbIndex, Located, ShardSet, Ticket, Watch},
+    keyspace::{DbIndex, Located, LockSet, Ticket, Watch},
     net::Endpoint,
     replication::Handshake,
     resp::{Limits, OwnedArgs, Reply},
@@ -91,14 +91,14 @@ pub struct Queued {
     pub db: DbIndex,
     pub keys: OwnedArgs,
     /// Those that its command needs.
-    pub shards: ShardSet,
+    pub locks: LockSet,
 }
 
 /// The commands between MULTI and EXEC.
 #[derive(Default)]
 pub struct Transaction {
     pub queue: Vec<(&'static Spec, OwnedArgs)>,
-    pub shards: ShardSet,
+    pub locks: LockSet,
     pub needs: Needs,
     /// Roughly the memory that the queue takes.
     pub bytes: usize,

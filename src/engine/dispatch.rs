@@ -14,7 +14,7 @@ use super::{
     held::{Begun, Held},
     hold::{Hold, Place},
     paging::Paging,
-    ready::serve_all_ready_keys,
+    ready::lock_and_serve,
     sequel::Sequel,
     slices::{Deletion, run_page},
     state::Engine,
@@ -134,22 +134,27 @@ async fn go_on(
         progress = match delay {
             Delay::Held(hold, deletion) => return Stop::Held(hold, deletion),
             Delay::Room => {
-                client.is_out_of_memory = !make_room(engine, &mut client.rng).await;
+                client.is_out_of_memory =
+                    !make_room(engine, &client.config.memory, &mut client.rng).await;
                 if client.is_out_of_memory && needs.memory == Memory::Required {
                     Err(Error::OutOfMemory.into())
                 } else {
                     queue_or_run(runner, &mut request, client, reply)
                 }
             }
-            Delay::Locks => lock_and_run(runner, &mut request, client, reply).await,
-            Delay::Behind => {
-                serve_all_ready_keys(runner, &client.stats).await;
-                client.pace.resume();
-                Err(Delay::Locks)
+            Delay::Locks(refusal) => {
+                lock_and_run(runner, refusal, &mut request, client, reply).await
             }
-            Delay::Ran { sequel, has_ready_keys } => {
-                if has_ready_keys {
-                    serve_all_ready_keys(runner, &client.stats).await;
+            Delay::Behind(locks) => match lock_and_serve(runner, *locks, &client.stats).await {
+                Ok(()) => {
+                    client.pace.resume();
+                    queue_or_run(runner, &mut request, client, reply)
+                }
+                Err(busy) => Err(busy.into()),
+            },
+            Delay::Ran { sequel, unserved } => {
+                if let Some(locks) = unserved {
+                    let _ = lock_and_serve(runner, *locks, &client.stats).await;
                 }
                 match sequel.map(|sequel| *sequel) {
                     None => {}
@@ -197,7 +202,7 @@ pub async fn release(engine: &Engine, client: &mut Client) {
 
 async fn abandon_transaction(engine: &Engine, client: &mut Client) {
     client.transaction = None;
-    let mut access = engine.keyspace.lock(client.watch.shards()).await;
+    let mut access = engine.keyspace.lock(client.watch.locks()).await;
     client.watch.clear(&mut access);
 }
 

@@ -43,7 +43,7 @@ pub use context::{Context, Run, Runner};
 pub use dispatch::{execute, release, resume};
 pub use health::why_ping_fails;
 pub use hold::Lane;
-pub use ready::serve_all_ready_keys;
+pub use ready::lock_and_serve;
 pub use replay::Replay;
 pub use row::{Command, Table, in_category};
 pub use sequel::{Sequel, Wait};

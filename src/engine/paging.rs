@@ -63,10 +63,12 @@ impl Paging {
 }
 
 fn run_locked(mut scan: Scan, deadline: Option<Instant>, cx: &mut Context<'_>) -> Result<Finished> {
-    while scan.next_shard().is_some() {
+    while scan.next_locks().is_some() {
         note_time(&mut scan, cx.client.pace.mark(), deadline);
         scan.run_slice(&mut cx.db)?;
-        cx.client.pace.lap();
+        if scan.has_used_its_slice() {
+            cx.client.pace.lap();
+        }
     }
     Ok(scan.finish())
 }

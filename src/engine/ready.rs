@@ -1,7 +1,9 @@
 //! Serving the clients that wait for keys which have changed.
 //!
 //! Whoever changes such a key runs each waiting command again, on its client's behalf, before anything
-//! else runs on that shard.
+//! else runs on that stripe. A waiting command may need other stripes too. If those cannot be had at
+//! once, the changer lets go and takes them all afresh, and the keys stay ready meanwhile. Only a script
+//! that is already running can then come between, and it does so before the change is answered.
 
 use std::{mem, sync::Arc};
 
@@ -14,27 +16,35 @@ use super::{
     state::Engine,
 };
 use crate::{
-    keyspace::{Access, Conditions, Ticket},
+    keyspace::{Access, Conditions, LockSet, Ticket},
     resp::Reply,
     spec::{Error, Nesting},
     stats::LoopStats,
 };
 
-/// `stats` are those of the calling thread.
-pub async fn serve_all_ready_keys(runner: &Runner, stats: &Arc<LoopStats>) {
+/// Serves those who wait for ready keys of these stripes. `stats` are those of the calling thread. If
+/// a script keeps the server busy, they are left to upkeep.
+pub async fn lock_and_serve(
+    runner: &Runner,
+    mut locks: LockSet,
+    stats: &Arc<LoopStats>,
+) -> Result<(), Error> {
     let engine = &runner.engine;
     let (mut nobody, mut reply) = (engine.nobody(stats.clone()), Reply::default());
-    if let Some(db) = engine.keyspace.lock_unless_busy(engine.keyspace.layout().all_shards()).await
-    {
+    loop {
+        let db = engine.keyspace.lock_unless_busy(locks).await.ok_or(Error::Busy)?;
         let any = &engine.catalog.commands()[0];
-        serve_ready_keys(&mut Context::new(runner, any, &mut nobody, &mut reply, db));
+        match serve_ready_keys(&mut Context::new(runner, any, &mut nobody, &mut reply, db)) {
+            Some(more) => locks = *more,
+            None => return Ok(()),
+        }
     }
 }
 
-/// Follows the end of a unit. Serves those who wait for the ready keys, and tells whether it left
-/// some for lack of a lock.
+/// Follows the end of a unit, and serves those who wait for the ready keys. If it leaves some for
+/// lack of a lock, it returns the locks to come back with.
 #[cold]
-pub fn serve_ready_keys(cx: &mut Context<'_>) -> bool {
+pub fn serve_ready_keys(cx: &mut Context<'_>) -> Option<Box<LockSet>> {
     cx.db.release_time();
     while let Some(key) = cx.db.take_ready_key() {
         let mut ticket = Ticket::default();
@@ -42,17 +52,19 @@ pub fn serve_ready_keys(cx: &mut Context<'_>) -> bool {
             ticket = next;
             match cx.engine.blocked.find(ticket.client).filter(|it| it.queued.ticket == ticket) {
                 None => cx.db.leave_queue(key.db, &key.name, ticket),
-                Some(waiter) if cx.db.locked_shards().covers(waiter.queued.shards) => {
-                    serve(cx, &waiter)
-                }
-                Some(_) => {
+                Some(waiter) if cx.db.holds(waiter.queued.locks) => serve(cx, &waiter),
+                Some(waiter) => {
+                    // Another stripe may have a key that has been ready for longer.
                     cx.db.put_back(key);
-                    return true;
+                    if cx.db.add_locks(waiter.queued.locks) {
+                        break;
+                    }
+                    return Some(cx.db.locked_stripes().union(waiter.queued.locks).into());
                 }
             }
         }
     }
-    false
+    None
 }
 
 fn serve(cx: &mut Context<'_>, waiter: &Waiter) {

@@ -8,7 +8,7 @@ use super::{
     client::Client,
     context::{Context, Runner},
     ready::serve_ready_keys,
-    scope::shards_needed,
+    scope::locks_needed,
 };
 use crate::{
     persistence::{Executor, Origin},
@@ -44,16 +44,15 @@ impl Replay {
     ) -> Result<(), String> {
         let Self { runner, client, reply, unforwarded } = self;
         let engine = &runner.engine;
-        let layout = engine.keyspace.layout();
         if let Origin::Primary { bytes, .. } = origin {
             unforwarded.extend_from_slice(bytes);
         }
         if client.transaction.is_some() && command.is_queued {
-            enqueue((command, command.needs), client, args, layout, reply);
+            enqueue((command, command.needs), client, args, reply);
             return Ok(());
         }
-        let shards = shards_needed(command, client, args, layout).at_least_one();
-        let db = engine.keyspace.lock_blocking(shards).for_replay();
+        let locks = locks_needed(command, client, args).at_least_one();
+        let db = engine.keyspace.lock_blocking(locks).for_replay();
         if matches!(origin, Origin::Primary { is_cut, .. } if is_cut.load(Ordering::Relaxed)) {
             return Err("the link was cut".to_owned());
         }
@@ -71,11 +70,11 @@ impl Replay {
             cx.client.effects.clear();
         }
         cx.end_unit();
-        let has_ready_keys = cx.db.has_ready_keys();
+        let mut unserved = cx.db.has_ready_keys().then(|| Box::new(locks));
         drop(cx);
-        if has_ready_keys {
-            let db = engine.keyspace.lock_all_blocking();
-            serve_ready_keys(&mut Context::new(runner, command, client, reply, db));
+        while let Some(locks) = unserved {
+            let db = engine.keyspace.lock_blocking(*locks);
+            unserved = serve_ready_keys(&mut Context::new(runner, command, client, reply, db));
         }
         failure.map_or(Ok(()), |(name, error)| Err(format!("{}: {error}", name.to_uppercase())))
     }

@@ -101,19 +101,21 @@ async fn run_slices(
     engine: &Engine,
     client: &mut Client,
 ) -> Result<Finished> {
-    while let Some(shard) = scan.next_shard() {
+    while let Some(locks) = scan.next_locks() {
         if client.pace.is_short_turn_over() {
             client.pace.yield_turn().await;
         }
         note_time(&mut scan, client.pace.mark(), deadline);
-        let mut access = engine.keyspace.lock(shard.into()).await;
+        let mut access = engine.keyspace.lock(locks).await;
         if access.conditions().contains(Conditions::LOADING) {
             return Err(Error::Loading);
         }
         access.select(client.db);
         scan.run_slice(&mut access)?;
         drop(access);
-        client.pace.lap();
+        if scan.has_used_its_slice() {
+            client.pace.lap();
+        }
     }
     Ok(scan.finish())
 }

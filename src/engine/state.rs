@@ -19,7 +19,7 @@ use crate::{
     cluster::Cluster,
     config::{Config, Settings},
     journal::History,
-    keyspace::Keyspace,
+    keyspace::{Keyspace, Survey},
     persistence::Persistence,
     replication::Replication,
     script::ScriptCache,
@@ -135,6 +135,8 @@ impl Engine {
         let calls = self.catalog.rows().map(|row| self.stats.latency(row.index).calls()).sum();
         let (read, written) =
             (self.stats.sum(|it| &it.bytes_read), self.stats.sum(|it| &it.bytes_written));
-        self.gauges.lock().sample([calls, read, written], self.keyspace.used_memory());
+        self.gauges.lock().sample([calls, read, written], self.keyspace.exact_memory());
+        // A stripe that a long script holds is reported as it was last seen.
+        Survey::of(&self.keyspace);
     }
 }

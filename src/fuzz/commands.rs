@@ -1,6 +1,6 @@
 //! Commands, and the payloads of RESTORE.
 
-use std::{cell::RefCell, fs, sync::Arc, time::Duration};
+use std::{cell::RefCell, fs, iter::successors, sync::Arc, time::Duration};
 
 use tokio::{runtime::Runtime, time::timeout};
 
@@ -10,7 +10,7 @@ use crate::{
     commands::TABLE,
     config::Config,
     engine::{self, Engine},
-    keyspace::{Conditions, Keyspace, Layout},
+    keyspace::{Conditions, Keyspace, Layout, StripeIndex},
     position::{Position, Seed},
     rdb,
     resp::{OwnedArgs, Reply, split_words},
@@ -135,16 +135,14 @@ impl Rig {
     pub fn check_values(&self) {
         let access = self.engine.keyspace.lock_all_blocking();
         let rules = Rules { seed: access.seed(), limits: self.engine.settings.current().compact };
-        for (shard, slot) in
-            self.engine.keyspace.layout().all_shards().iter().map(|it| (access.shard(it), it.get()))
-        {
-            let mut next = Slot::new(slot);
+        for first in successors(Some(Slot::FIRST), |&slot| StripeIndex::of(slot).slot_after()) {
+            let (stripe, mut next) = (access.stripe_of(first), Some(first));
             while let Some(slot) = next {
-                for (_, item) in shard.items_from(access.selected(), Position::new(slot, 0)) {
+                for (_, item) in stripe.items_from(access.selected(), Position::new(slot, 0)) {
                     let restored = rdb::restore(&rdb::dump(item.value()), &rules);
                     assert!(restored.is_ok(), "{} cannot be restored", item.name().escape_ascii());
                 }
-                next = shard.prepare_slot_after(access.selected(), slot);
+                next = stripe.prepare_slot_after(access.selected(), slot);
             }
         }
     }

@@ -1,16 +1,30 @@
-//! The keyspace as a command sees it: some shards locked, a database selected, and time stopped.
+//! The keyspace as a command sees it: some stripes locked, a database selected, and time stopped.
 
 use std::{cell::OnceCell, sync::atomic::Ordering};
 
+use smallvec::SmallVec;
+
 use super::{
-    Conditions, DbIndex, Event, Item, KeyEntry, Keyspace, Layout, Located, Shard, ShardIndex,
-    ShardReport, ShardSet, TableReport, lock::Guards,
+    Keyspace,
+    capture::Capture,
+    conditions::Conditions,
+    entry::KeyEntry,
+    event::Event,
+    index::PrefixIndex,
+    item::Item,
+    layout::{DbIndex, Key, Layout, ShardIndex, StripeIndex},
+    located::Located,
+    lock::{Guards, LockSet},
+    stripe::Stripe,
+    table::TableReport,
+    waiters::{Interest, ReadyKey, Ticket, Waiters},
 };
 use crate::{
     clock::Timestamp,
     config::Config,
     position::Seed,
     script::Functions,
+    slot::Slot,
     value::{Collection, WrongType},
 };
 
@@ -27,14 +41,16 @@ enum Expired {
     Kept,
 }
 
-/// Touching a key of a shard that is not locked is a bug, and panics.
+/// Touching a key of a stripe that is not locked is a bug, and panics.
 pub struct Access<'a> {
     pub(super) keyspace: &'a Keyspace,
-    pub(super) shards: Guards<'a, Shard>,
+    pub(super) stripes: Guards<'a, Stripe>,
     db: DbIndex,
     now: OnceCell<Timestamp>,
     conditions: Conditions,
     expired: Expired,
+    /// Those of this unit that the totals have yet to hear of.
+    changes: u64,
     /// Whether looking a key up counts as a use of it.
     pub notes_use: bool,
     /// What a change to a key is announced as.
@@ -45,16 +61,17 @@ pub struct Access<'a> {
 
 impl<'a> Access<'a> {
     #[inline]
-    pub(super) fn new(keyspace: &'a Keyspace, shards: Guards<'a, Shard>) -> Self {
+    pub(super) fn new(keyspace: &'a Keyspace, stripes: Guards<'a, Stripe>) -> Self {
         let conditions = keyspace.conditions.get();
         let is_passive = conditions.intersects(Conditions::PASSIVE);
         Self {
             keyspace,
-            shards,
+            stripes,
             db: DbIndex::default(),
             now: OnceCell::new(),
             conditions,
             expired: if is_passive { Expired::Hidden } else { Expired::Deleted },
+            changes: 0,
             notes_use: false,
             event: &Event::SILENT,
             located: None,
@@ -62,8 +79,9 @@ impl<'a> Access<'a> {
     }
 
     /// For writes that come from a file or a primary. No key expires.
-    pub fn for_replay(self) -> Self {
-        Self { expired: Expired::Kept, ..self }
+    pub fn for_replay(mut self) -> Self {
+        self.expired = Expired::Kept;
+        self
     }
 
     pub fn is_replay(&self) -> bool {
@@ -90,78 +108,112 @@ impl<'a> Access<'a> {
         self.keyspace.seed()
     }
 
-    /// Deletes every key, and takes another seed. Every shard is locked.
+    /// Deletes every key, and takes another seed. Every stripe is locked.
     pub fn start_over(&mut self, seed: Seed) {
         self.layout().databases().for_each(|db| self.flush(db));
         self.keyspace.seed.replace(seed);
     }
 
-    /// A hint, which needs no shard locked.
+    /// A hint, which needs no stripe locked.
     pub fn has_prefix_index(&self) -> bool {
         self.keyspace.has_prefix_index.load(Ordering::Relaxed)
     }
 
+    /// Shows one shard's index of the selected database, if it is complete. It needs no stripe locked.
+    pub fn read_prefix_index<R>(
+        &self,
+        shard: ShardIndex,
+        look: impl FnOnce(&PrefixIndex) -> R,
+    ) -> Option<R> {
+        self.keyspace.common.indexes.read(shard, self.db, look)
+    }
+
+    /// Every stripe is locked.
     pub fn configure(&mut self, config: &Config) {
-        self.keyspace.has_prefix_index.store(config.indexes_prefixes, Ordering::Relaxed);
-        for shard in self.shards.iter_mut() {
-            (shard.meter.config, shard.announced) = (config.memory, config.events);
-            shard.expires_actively = config.diagnostics.expires_actively;
-            shard.keep_indexes(config.indexes_prefixes);
+        self.stripes.iter_mut().for_each(|stripe| stripe.configure(config));
+        let (common, layout) = (&self.keyspace.common, self.layout());
+        let had_index =
+            self.keyspace.has_prefix_index.swap(config.indexes_prefixes, Ordering::Relaxed);
+        if !config.indexes_prefixes {
+            common.free_indexes(common.indexes.turn_off());
+        } else if !had_index {
+            for shard in layout.shards() {
+                let tables = layout.stripes_of(shard).flat_map(|it| self.stripe(it).tables.iter());
+                let unbuilt = tables.filter(|(_, table)| table.unindexed.is_some());
+                common.indexes.turn_on(shard, unbuilt.map(|(db, _)| db));
+            }
         }
     }
 
-    pub fn locked_shards(&self) -> ShardSet {
-        self.shards.shards()
+    pub fn locked_stripes(&self) -> LockSet {
+        self.stripes.stripes()
+    }
+
+    #[inline]
+    pub fn holds(&self, locks: LockSet) -> bool {
+        self.stripes.covers(locks)
+    }
+
+    /// See [`Guards::add`]. Some lock is held, so the conditions that take every lock stay as they are.
+    pub fn add_locks(&mut self, locks: LockSet) -> bool {
+        let has_all = self.stripes.add(locks);
+        if self.keyspace.conditions.get().contains(Conditions::TORN) {
+            self.conditions |= Conditions::TORN;
+        }
+        has_all
     }
 
     /// Announces an event that no [`KeyEntry`] does.
     #[inline]
     pub fn notify(&self, event: &Event, name: &[u8]) {
-        // Any shard will do, since all have the same settings.
-        self.shards().next().inspect(|shard| shard.announce(event, self.db, name));
+        // Any stripe will do, since all have the same settings.
+        self.stripes().next().inspect(|stripe| stripe.announce(event, self.db, name));
     }
 
     pub fn functions(&self) -> &'a Functions {
         &self.keyspace.functions
     }
 
-    /// Counts a change to data that is not a key's. Some shard is locked.
+    /// Counts a change to data that is not a key's.
     pub fn note_change(&mut self) {
-        self.shards.iter_mut().take(1).for_each(|shard| shard.counters.changes += 1);
+        self.changes += 1;
     }
 
     /// Says that a shutdown leaves the data half changed. From now on it is not served, saved or
-    /// recorded. Every shard is locked.
+    /// recorded. Whoever gets one of these stripes next will see that.
     pub fn mark_torn(&mut self) {
         self.keyspace.conditions.set(Conditions::TORN, true);
         self.conditions |= Conditions::TORN;
     }
 
-    /// Makes this the instant of a snapshot. Every shard is locked.
+    /// Makes this the instant of a snapshot. Every stripe is locked.
     pub fn begin_capture(&mut self) {
-        self.shards.iter_mut().for_each(Shard::begin_capture);
+        self.stripes.iter_mut().for_each(|stripe| Capture::begin(&mut stripe.tables));
     }
 
-    /// Does a bounded part of a shard's background work, and tells whether more may be left.
-    pub fn upkeep(&mut self, shard: ShardIndex) -> bool {
+    /// Does a bounded part of a stripe's background work, and tells whether more may be left.
+    pub fn upkeep(&mut self, stripe: StripeIndex) -> bool {
         let now = self.now();
-        let deletes = self.expired == Expired::Deleted && self.shard(shard).expires_actively;
+        let deletes = self.expired == Expired::Deleted && self.stripe(stripe).expires_actively;
         let horizon = if deletes { now } else { Timestamp(i64::MIN) };
-        let shard = self.shard_mut(shard);
-        shard.meter.tick(now);
-        shard.upkeep(horizon)
+        self.stripe_mut(stripe).upkeep(horizon)
     }
 
     /// Deletes expired keys whatever the conditions, and tells whether more may be left.
-    pub fn delete_some_expired(&mut self, shard: ShardIndex) -> bool {
+    pub fn delete_some_expired(&mut self, stripe: StripeIndex) -> bool {
         let now = self.now();
-        self.shard_mut(shard).upkeep(now)
+        self.stripe_mut(stripe).upkeep(now)
     }
 
-    /// A number that rises with each change that a command makes to a key of the locked shards.
+    /// A number that rises with each change that this unit's commands make.
     #[inline]
+    pub fn own_changes(&self) -> u64 {
+        self.changes
+    }
+
+    /// All that commands have made since the start. It is exact if every stripe is locked.
     pub fn changes(&self) -> u64 {
-        self.shards().map(|shard| shard.counters.changes).sum()
+        self.keyspace.changes() + self.changes
     }
 
     pub fn select(&mut self, db: DbIndex) {
@@ -183,17 +235,22 @@ impl<'a> Access<'a> {
         self.now.take();
     }
 
-    pub fn shard(&self, shard: ShardIndex) -> &Shard {
-        self.shards.get(shard)
+    pub fn stripe(&self, stripe: StripeIndex) -> &Stripe {
+        self.stripes.get(stripe)
     }
 
-    pub fn shard_mut(&mut self, shard: ShardIndex) -> &mut Shard {
-        self.shards.get_mut(shard)
+    pub fn stripe_mut(&mut self, stripe: StripeIndex) -> &mut Stripe {
+        self.stripes.get_mut(stripe)
     }
 
-    /// The locked shards.
-    fn shards(&self) -> impl Iterator<Item = &Shard> {
-        self.shards.iter()
+    #[inline]
+    pub fn stripe_of(&self, slot: Slot) -> &Stripe {
+        self.stripe(StripeIndex::of(slot))
+    }
+
+    /// The locked stripes.
+    fn stripes(&self) -> impl Iterator<Item = &Stripe> {
+        self.stripes.iter()
     }
 
     /// Looks a key up, and deletes it if it has expired.
@@ -206,10 +263,11 @@ impl<'a> Access<'a> {
     pub fn entry_in<'name>(&mut self, db: DbIndex, name: &'name [u8]) -> KeyEntry<'_, 'name> {
         let seed = self.seed();
         let known = self.located.as_ref().and_then(|it| it.position_of(name, &seed));
-        let key = self.keyspace.layout.key_at(name, known.unwrap_or_else(|| seed.position(name)));
+        let key = Key { name, position: known.unwrap_or_else(|| seed.position(name)) };
         let now = || *self.now.get_or_init(|| Timestamp::now(&*self.keyspace.clock));
         let mut entry =
-            KeyEntry::find(self.shards.get_mut(key.shard), db, key).announcing(self.event);
+            KeyEntry::find(self.stripes.get_mut(key.stripe()), db, key, &mut self.changes)
+                .announcing(self.event);
         if entry.item().is_some_and(|item| item.is_expired(now)) {
             match self.expired {
                 Expired::Deleted => return entry.expire(),
@@ -225,8 +283,9 @@ impl<'a> Access<'a> {
 
     /// Deletes a key even if it has expired and is hidden.
     pub fn delete_regardless(&mut self, name: &[u8]) {
-        let key = self.keyspace.layout.key(name, &self.seed());
-        KeyEntry::find(self.shards.get_mut(key.shard), self.db, key).remove();
+        let key = Key { name, position: self.seed().position(name) };
+        KeyEntry::find(self.stripes.get_mut(key.stripe()), self.db, key, &mut self.changes)
+            .remove();
     }
 
     /// Reads a key, and leaves no trace.
@@ -237,9 +296,9 @@ impl<'a> Access<'a> {
 
     /// The same, even if it has expired.
     pub fn peek_regardless(&self, name: &[u8]) -> Option<Item<'_>> {
-        let key = self.keyspace.layout.key(name, &self.seed());
-        let table = &self.shards.get(key.shard).tables[self.db.0];
-        Some(table.item(key.slot, table.find(key).ok()?))
+        let key = Key { name, position: self.seed().position(name) };
+        let table = self.stripes.get(key.stripe()).table(self.db);
+        Some(table.item(key.slot(), table.find(key).ok()?))
     }
 
     /// Reads a key, which counts as a hit or a miss.
@@ -263,65 +322,143 @@ impl<'a> Access<'a> {
         names.map(|name| self.peek(name)).collect()
     }
 
-    /// Totals over the locked shards. They include keys that have expired but are not deleted yet.
+    /// Totals over the locked stripes. They include keys that have expired but are not deleted yet.
     pub fn report(&self, db: DbIndex) -> TableReport {
         let mut total = TableReport::default();
-        self.shards().for_each(|shard| total += shard.tables[db.0].report());
+        self.stripes().for_each(|stripe| total += stripe.table(db).report());
         total
     }
 
-    /// The same over all databases, with the shards' counters.
-    pub fn total_report(&self) -> ShardReport {
-        let mut total = ShardReport::default();
-        self.shards().for_each(|shard| total += shard.report());
-        total
-    }
-
-    /// In all databases of the locked shards.
+    /// In all databases of the locked stripes.
     pub fn key_count(&self) -> usize {
-        self.total_report().tables.keys
+        self.stripes().flat_map(|it| it.tables.iter()).map(|(_, table)| table.len()).sum()
     }
 
-    /// Exactly, if every shard is locked.
-    pub fn used_memory(&mut self) -> usize {
-        self.shards.iter_mut().for_each(Shard::publish_all_growth);
-        self.keyspace.used_memory()
+    /// In the selected database. With every stripe locked, it counts this unit's own changes too.
+    pub fn database_size(&self) -> usize {
+        if self.stripes.has_all() {
+            self.report(self.db).keys
+        } else {
+            self.keyspace.common.totals.keys(self.db)
+        }
     }
 
-    /// Empties a database in the locked shards.
+    /// With all that has been written so far.
+    pub fn used_memory(&self) -> usize {
+        let tables = self.stripes().flat_map(|stripe| stripe.tables.iter());
+        let own =
+            tables.map(|(_, it)| it.size().bytes as isize - it.published.bytes as isize).sum();
+        self.keyspace.exact_memory().saturating_add_signed(own)
+    }
+
+    /// Empties a database. Every stripe is locked.
     pub fn flush(&mut self, db: DbIndex) {
-        self.shards.iter_mut().for_each(|shard| shard.flush(db, &self.keyspace.seed()));
+        let (seed, common) = (self.seed(), &self.keyspace.common);
+        self.changes += self.stripes.iter_mut().map(|it| it.flush(db, &seed) as u64).sum::<u64>();
+        common.free_indexes(common.indexes.flush(db));
     }
 
-    /// Every shard is locked. Those who watch or wait for keys stay in their database.
+    /// Every stripe is locked. Those who watch or wait for keys stay in their database.
     pub fn swap(&mut self, first: DbIndex, second: DbIndex) {
         // A key that has expired must not seem to a watcher to have come, and then gone.
         let watched: Vec<Vec<u8>> = self
-            .shards()
-            .flat_map(|shard| shard.watched(first).chain(shard.watched(second)))
+            .stripes()
+            .flat_map(|stripe| stripe.watched(first).chain(stripe.watched(second)))
             .map(Vec::from)
             .collect();
         for (name, db) in watched.iter().flat_map(|name| [(name, first), (name, second)]) {
             self.entry_in(db, name);
         }
-        self.shards.iter_mut().for_each(|shard| shard.swap(first, second, &self.keyspace.seed()));
+        self.stripes
+            .iter_mut()
+            .for_each(|stripe| stripe.swap(first, second, &self.keyspace.seed()));
+        self.keyspace.common.indexes.swap(first, second);
+        self.changes += 1;
     }
 
-    /// Any live key of the locked shards, each about as likely as another.
+    /// Any live key of the locked stripes, each about as likely as another.
     pub fn random_name(&mut self, rng: &mut fastrand::Rng) -> Option<Vec<u8>> {
         for _ in 0..if self.expired == Expired::Hidden { MAX_HIDDEN_DRAWS } else { usize::MAX } {
             let total = self.report(self.db).keys;
             let mut rank = (total > 0).then(|| rng.usize(..total))?;
-            let holder = self.shards().find(|shard| {
-                rank.checked_sub(shard.tables[self.db.0].len())
-                    .inspect(|rest| rank = *rest)
-                    .is_none()
+            let holder = self.stripes().find(|stripe| {
+                rank.checked_sub(stripe.table(self.db).len()).inspect(|rest| rank = *rest).is_none()
             })?;
-            let name = holder.random_name(self.db, rank, rng)?.to_vec();
+            let table = holder.table(self.db);
+            let dict = table.dict(table.slot_holding(rank));
+            let name = dict.entry(dict.random(rng)?).key.to_vec();
             if self.entry(&name).exists() {
                 return Some(name);
             }
         }
         None
+    }
+
+    fn waiters(&mut self, name: &[u8]) -> &mut Waiters {
+        &mut self.stripe_mut(StripeIndex::of_key(name)).waiters
+    }
+
+    pub fn join_queue(&mut self, db: DbIndex, name: &[u8], ticket: Ticket, interest: Interest) {
+        self.waiters(name).join(db, name, ticket, interest);
+    }
+
+    pub fn leave_queue(&mut self, db: DbIndex, name: &[u8], ticket: Ticket) {
+        self.waiters(name).leave(db, name, ticket);
+    }
+
+    pub fn make_ready(&mut self, db: DbIndex, name: &[u8]) {
+        self.waiters(name).touch(db, name);
+        self.stripe_mut(StripeIndex::of_key(name)).mark(db);
+    }
+
+    #[inline]
+    pub fn has_ready_keys(&self) -> bool {
+        self.stripes().any(|stripe| stripe.waiters.ready_since().is_some())
+    }
+
+    /// The one that has been ready for longest, of the locked stripes.
+    pub fn take_ready_key(&mut self) -> Option<ReadyKey> {
+        let all = self.stripes.iter_mut().map(|stripe| &mut stripe.waiters);
+        all.filter(|it| it.ready_since().is_some())
+            .min_by_key(|it| it.ready_since())?
+            .take_ready_key()
+    }
+
+    pub fn put_back(&mut self, key: ReadyKey) {
+        self.waiters(&key.name).put_back(key);
+    }
+
+    /// The first in a key's queue after `after` who is interested in the key as it is now.
+    pub fn next_waiter(&mut self, db: DbIndex, name: &[u8], after: Ticket) -> Option<Ticket> {
+        self.select(db);
+        let held = self.peek(name).map(|item| item.value().type_of());
+        self.waiters(name).next(db, name, held, after)
+    }
+
+    /// Tells the totals of this unit's changes, each database's in one step.
+    #[inline(never)]
+    pub(super) fn publish(&mut self) {
+        let (mut bytes, mut keys) = (0, SmallVec::<[(DbIndex, isize); 2]>::new());
+        let mut grown = |db, more_keys, more_bytes| {
+            bytes += more_bytes;
+            match keys.iter_mut().find(|(other, _)| *other == db) {
+                Some((_, sum)) => *sum += more_keys,
+                None => keys.push((db, more_keys)),
+            }
+        };
+        self.stripes.iter_mut().for_each(|stripe| stripe.publish(&mut grown));
+        let totals = &self.keyspace.common.totals;
+        totals.add_bytes(bytes);
+        keys.iter().filter(|it| it.1 != 0).for_each(|&(db, growth)| totals.add_keys(db, growth));
+        totals.add_changes(std::mem::take(&mut self.changes));
+    }
+}
+
+impl Drop for Access<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.changes > 0 || self.stripes().any(Stripe::has_news) {
+            self.publish();
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! A shard's part in a snapshot: the keys as they were at one instant, while writes go on.
+//! A stripe's part in a snapshot: the keys as they were at one instant, while writes go on.
 //!
 //! At that instant every table is marked as pending from the first position. The snapshot's thread
 //! then walks each table in order of position, as a scan does. A write to a key that the walk has
@@ -11,10 +11,11 @@
 use std::mem;
 
 use super::{
-    DbIndex, Item, Shard,
-    item::CAPTURED,
-    layout::{Key, LocalSlot},
-    table::Table,
+    by_database::ByDatabase,
+    item::{CAPTURED, Item},
+    layout::{DbIndex, Key, LocalSlot},
+    reclaim::Reclaimer,
+    table::{Pending, Table},
     usage::Meter,
 };
 use crate::{
@@ -29,21 +30,6 @@ const MAX_ENCODED_VALUE_BYTES: usize = 8 * 1024;
 const PIECE_BYTES: usize = 64 * 1024;
 /// One step of the walk covers about this many bytes of keys and values.
 const STEP_BYTES: usize = 32 * 1024;
-
-/// What is left to walk of a table.
-#[derive(Clone, Copy)]
-pub(super) struct Pending {
-    /// The database that the table was at the instant.
-    db: DbIndex,
-    from: (LocalSlot, u32),
-}
-
-impl Pending {
-    #[inline]
-    pub fn covers(self, key: Key<'_>) -> bool {
-        (key.slot, key.position.hash()) >= self.from
-    }
-}
 
 /// A part of a snapshot. The parts may be written in any order.
 pub enum Piece {
@@ -60,7 +46,7 @@ pub enum Piece {
 #[derive(Default)]
 pub(super) struct Capture {
     /// Tables that were flushed before the walk was done with them.
-    pub flushed: Vec<Table>,
+    flushed: Vec<Table>,
     pieces: Vec<Piece>,
     encoded: Vec<u8>,
     /// The database that `encoded` ends in.
@@ -68,6 +54,54 @@ pub(super) struct Capture {
 }
 
 impl Capture {
+    /// The last capture must have been walked to its end.
+    pub fn begin(tables: &mut ByDatabase<Table>) {
+        for (db, table) in tables.iter_mut() {
+            assert!(table.pending.is_none(), "one snapshot runs at a time");
+            table.pending = (table.len() > 0).then_some(Pending { db, from: Table::START });
+        }
+    }
+
+    /// Walks on a little, and returns all that has been handed over. `None` is the end.
+    pub fn more(
+        &mut self,
+        tables: &mut ByDatabase<Table>,
+        meter: &Meter,
+        reclaimer: &Reclaimer,
+    ) -> Option<Vec<Piece>> {
+        if let Some(mut table) = self.flushed.pop() {
+            self.walk(&mut table, meter);
+            self.dispose_of(table, reclaimer);
+        } else if let Some((_, table)) = tables.iter_mut().find(|(_, it)| it.pending.is_some()) {
+            self.walk(table, meter);
+        } else if self.pieces.is_empty() && self.selected.is_none() {
+            self.encoded = Vec::new();
+            return None;
+        }
+        self.seal();
+        Some(mem::take(&mut self.pieces))
+    }
+
+    /// Comes before every change to a stored key.
+    #[inline]
+    pub fn preserve(&mut self, table: &mut Table, key: Key<'_>, place: Place, meter: &Meter) {
+        if let Some(pending) = table.pending.filter(|pending| pending.covers(key))
+            && let item = table.item(key.slot(), place)
+            && !item.is_captured()
+        {
+            self.add(pending.db, &item, meter);
+            *table.inline_mut(key.slot(), place).0 |= CAPTURED;
+        }
+    }
+
+    /// Frees a table that is no database any more, once the running snapshot is done with it.
+    pub fn dispose_of(&mut self, table: Table, reclaimer: &Reclaimer) {
+        match table.pending {
+            Some(_) => self.flushed.push(table),
+            None => reclaimer.free_part(table),
+        }
+    }
+
     #[inline]
     fn add(&mut self, db: DbIndex, item: &Item<'_>, meter: &Meter) {
         let metadata = Metadata { deadline: item.deadline(), heat: meter.heat(item.usage()) };
@@ -83,7 +117,6 @@ impl Capture {
             });
         }
         if self.selected.replace(db) != Some(db) {
-            self.encoded.reserve(PIECE_BYTES.saturating_sub(self.encoded.len()));
             self.encoded.put_select(db.get());
         }
         self.encoded.put_key(item.name(), metadata, item.value());
@@ -100,6 +133,7 @@ impl Capture {
 
     fn walk(&mut self, table: &mut Table, meter: &Meter) {
         let mut budget = STEP_BYTES;
+        self.encoded.reserve(budget.min(table.size().bytes));
         while budget > 0
             && let Some(Pending { db, from: (slot, first) }) = table.pending
         {
@@ -122,45 +156,6 @@ impl Capture {
                 table.clear_tag_bits(slot, first..=last, CAPTURED);
             }
             table.pending = rest.map(|from| Pending { db, from });
-        }
-    }
-}
-
-impl Shard {
-    /// The last capture must have been walked to its end.
-    pub(super) fn begin_capture(&mut self) {
-        for (db, table) in self.tables.iter_mut().enumerate() {
-            assert!(table.pending.is_none(), "one snapshot runs at a time");
-            let pending = Pending { db: DbIndex(db), from: (LocalSlot(0), 0) };
-            table.pending = (table.len() > 0).then_some(pending);
-        }
-    }
-
-    /// Walks on a little, and returns all that has been handed over. `None` is the end.
-    pub fn capture_more(&mut self) -> Option<Vec<Piece>> {
-        let capture = &mut self.capture;
-        if let Some(mut table) = capture.flushed.pop() {
-            capture.walk(&mut table, &self.meter);
-            self.dispose_of(table);
-        } else if let Some(table) = self.tables.iter_mut().find(|table| table.pending.is_some()) {
-            capture.walk(table, &self.meter);
-        } else if capture.pieces.is_empty() && capture.selected.is_none() {
-            return None;
-        }
-        self.capture.seal();
-        Some(mem::take(&mut self.capture.pieces))
-    }
-
-    /// Comes before every change to a stored key.
-    #[inline]
-    pub(super) fn preserve(&mut self, db: DbIndex, key: Key<'_>, place: Place) {
-        let table = &mut self.tables[db.0];
-        if let Some(pending) = table.pending.filter(|pending| pending.covers(key))
-            && let item = table.item(key.slot, place)
-            && !item.is_captured()
-        {
-            self.capture.add(pending.db, &item, &self.meter);
-            *table.inline_mut(key.slot, place).0 |= CAPTURED;
         }
     }
 }

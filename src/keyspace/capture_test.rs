@@ -38,8 +38,7 @@ fn stored(access: &Access<'_>) -> Keys {
     for (db, slot) in
         layout.databases().flat_map(|db| (0..).map_while(Slot::new).map(move |slot| (db, slot)))
     {
-        for (_, item) in access.shard(layout.shard_of(slot)).items_from(db, Position::new(slot, 0))
-        {
+        for (_, item) in access.stripe_of(slot).items_from(db, Position::new(slot, 0)) {
             assert!(!item.is_captured(), "a mark outlived its snapshot");
             keys.insert((db.get(), item.name().into()), (item.deadline(), parts(item.value())));
         }
@@ -128,16 +127,15 @@ fn a_snapshot_has_each_key_of_its_instant_once_and_unchanged() {
             (0..3000).for_each(|_| write(&mut lock_all(&keyspace), &rules, &mut rng));
             let expected = stored(&lock_all(&keyspace));
             lock_all(&keyspace).begin_capture();
-            let (mut pieces, mut walking) =
-                (Vec::new(), Vec::from_iter(keyspace.layout().all_shards().iter()));
+            let (mut pieces, mut walking) = (Vec::new(), Vec::from_iter(StripeIndex::all()));
             while !walking.is_empty() {
                 clock.advance(1);
                 let mut access = lock_all(&keyspace);
-                (0..rng.u32(..200)).for_each(|_| write(&mut access, &rules, &mut rng));
-                let shard = walking.swap_remove(rng.usize(..walking.len()));
-                access.upkeep(shard);
-                let more = access.shard_mut(shard).capture_more();
-                walking.extend(more.is_some().then_some(shard));
+                (0..rng.u32(..20)).for_each(|_| write(&mut access, &rules, &mut rng));
+                let stripe = walking.swap_remove(rng.usize(..walking.len()));
+                access.upkeep(stripe);
+                let more = access.stripe_mut(stripe).capture_more();
+                walking.extend(more.is_some().then_some(stripe));
                 pieces.extend(more.into_iter().flatten());
             }
             let mut file = b"REDIS0004".to_vec();

@@ -22,7 +22,7 @@ bitflags::bitflags! {
         /// By CLIENT PAUSE.
         const WRITES_PAUSED = 1 << 8;
         const ALL_PAUSED = 1 << 9;
-        /// A script has held the shards for longer than `busy-reply-threshold`.
+        /// A script has held its locks for longer than `busy-reply-threshold`.
         const BUSY = 1 << 10;
         /// DEBUG is reading the data back from the files, and every command waits.
         const RELOADING = 1 << 11;
@@ -41,7 +41,7 @@ impl Conditions {
     pub const HOLDING_WRITES: Self =
         Self::HOLDING_ALL.union(Self::STOPPING).union(Self::PAUSED).union(Self::WRITES_PAUSED);
     /// Under these, nothing but a primary or a file changes the keys: none is evicted or deleted on
-    /// expiry. They are raised with every shard locked, so no write that began earlier is running.
+    /// expiry. They are raised with every stripe locked, so no write that began earlier is running.
     pub const PASSIVE: Self =
         Self::HOLDING_WRITES.union(Self::LOADING).union(Self::REPLICA).union(Self::UNPROVEN);
 }

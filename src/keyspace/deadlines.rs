@@ -7,12 +7,14 @@ use crate::{clock::Timestamp, dict::HeapSize, position::Position};
 /// A position stands in for the key's name, which would take far more room.
 pub type Due = (Timestamp, Position);
 
-#[derive(Default)]
+#[repr(C)]
 pub struct Deadlines {
+    len: usize,
+    /// No deadline is earlier. It is cheaper to keep than the soonest.
+    floor: Timestamp,
     sorted: BTreeSet<Due>,
     /// How many further keys share both a deadline and a position.
     repeats: BTreeMap<Due, usize>,
-    len: usize,
     sum: i128,
 }
 
@@ -23,6 +25,13 @@ impl HeapSize for Deadlines {
 }
 
 impl Deadlines {
+    pub const NONE: Self = Self {
+        len: 0,
+        floor: Timestamp::NEVER,
+        sorted: BTreeSet::new(),
+        repeats: BTreeMap::new(),
+        sum: 0,
+    };
     /// Deadlines mostly arrive in order, which leaves the tree's nodes half full.
     const BYTES_PER_KEY: usize = 2 * size_of::<Due>();
 
@@ -32,6 +41,15 @@ impl Deadlines {
 
     pub fn sum(&self) -> i128 {
         self.sum
+    }
+
+    pub fn floor(&self) -> Timestamp {
+        self.floor
+    }
+
+    /// Makes the floor the soonest deadline.
+    pub fn raise_floor(&mut self) {
+        self.floor = self.soonest().map_or(Timestamp::NEVER, |(deadline, _)| deadline);
     }
 
     pub fn soonest(&self) -> Option<Due> {
@@ -58,6 +76,7 @@ impl Deadlines {
         if !self.sorted.insert(due) {
             *self.repeats.entry(due).or_default() += 1;
         }
+        self.floor = self.floor.min(due.0);
         self.len += 1;
         self.sum += i128::from(due.0.0);
     }

@@ -9,8 +9,7 @@ use super::{
     event::Event,
     item::{Contents, Item, update_usage},
     layout::{DbIndex, Key},
-    shard::Shard,
-    table::Table,
+    stripe::Stripe,
 };
 use crate::{
     clock::Timestamp,
@@ -50,20 +49,27 @@ impl<T, E> From<Result<T, E>> for Outcome<Result<T, E>> {
 
 /// A key that has been looked up, and is either missing or alive.
 pub struct KeyEntry<'a, 'name> {
-    shard: &'a mut Shard,
+    stripe: &'a mut Stripe,
     db: DbIndex,
     key: Key<'name>,
     found: Result<Place, Vacancy>,
     /// What a change is announced as.
     event: &'static Event,
+    /// How many changes the running unit has made.
+    changes: &'a mut u64,
 }
 
 impl<'a, 'name> KeyEntry<'a, 'name> {
     /// It may have expired.
     #[inline]
-    pub(super) fn find(shard: &'a mut Shard, db: DbIndex, key: Key<'name>) -> Self {
-        let found = shard.tables[db.0].find(key);
-        Self { shard, db, key, found, event: &Event::SILENT }
+    pub(super) fn find(
+        stripe: &'a mut Stripe,
+        db: DbIndex,
+        key: Key<'name>,
+        changes: &'a mut u64,
+    ) -> Self {
+        let found = stripe.table(db).find(key);
+        Self { stripe, db, key, found, event: &Event::SILENT, changes }
     }
 
     #[inline]
@@ -73,8 +79,8 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
 
     /// Deletes the key as expired.
     pub(super) fn expire(self) -> Self {
-        self.found.iter().for_each(|&place| self.shard.expire(self.db, self.key, place));
-        Self::find(self.shard, self.db, self.key).announcing(self.event)
+        self.found.iter().for_each(|&place| self.stripe.expire(self.db, self.key, place));
+        Self::find(self.stripe, self.db, self.key, self.changes).announcing(self.event)
     }
 
     /// Takes the key for missing. Nothing may be stored through the result.
@@ -85,40 +91,43 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     #[inline]
     pub(super) fn note_use(&mut self) {
         if let Ok(place) = self.found {
-            let (_, inline) = self.shard.tables[self.db.0].inline_mut(self.key.slot, place);
-            update_usage(inline, |usage| self.shard.meter.after_use(usage));
+            let (_, inline) =
+                self.stripe.tables.get_mut(self.db).inline_mut(self.key.slot(), place);
+            update_usage(inline, |usage| self.stripe.meter.after_use(usage));
         }
     }
 
     pub fn idle_seconds(&self) -> Option<u32> {
-        Some(self.shard.meter.idle_seconds(self.item()?.usage()))
+        Some(self.stripe.meter.idle_seconds(self.item()?.usage()))
     }
 
     pub fn frequency(&self) -> Option<u8> {
-        Some(self.shard.meter.frequency(self.item()?.usage()))
+        Some(self.stripe.meter.frequency(self.item()?.usage()))
     }
 
     pub fn set_heat(self, heat: Heat) {
         if let Ok(place) = self.found {
-            let (_, inline) = self.shard.tables[self.db.0].inline_mut(self.key.slot, place);
-            update_usage(inline, |_| self.shard.meter.usage(heat));
+            let (_, inline) =
+                self.stripe.tables.get_mut(self.db).inline_mut(self.key.slot(), place);
+            update_usage(inline, |_| self.stripe.meter.usage(heat));
         }
     }
 
     /// See [`Value::thaw`]. The value stays the same, so a snapshot need not hear of it.
     pub fn thaw(self) -> bool {
-        let table = &mut self.shard.tables[self.db.0];
-        self.found
-            .is_ok_and(|place| table.update_handle(self.key.slot, place, Value::thaw) == Some(true))
+        let table = self.stripe.table_to_change(self.db, self.key, None);
+        self.found.is_ok_and(|place| {
+            table.update_handle(self.key.slot(), place, Value::thaw) == Some(true)
+        })
     }
 
     /// Counts the lookup as a hit or a miss.
     #[inline]
     pub fn counted(self) -> Self {
         if self.found.is_ok() {
-            self.shard.counters.hits += 1;
+            self.stripe.counters.hits += 1;
         } else {
-            self.shard.counters.misses += 1;
+            self.stripe.counters.misses += 1;
             self.announce(&Event::MISS);
         }
         self
@@ -130,12 +139,12 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
 
     #[inline]
     pub fn item(&self) -> Option<Item<'_>> {
-        Some(self.shard.tables[self.db.0].item(self.key.slot, self.found.ok()?))
+        Some(self.stripe.table(self.db).item(self.key.slot(), self.found.ok()?))
     }
 
     #[inline]
     pub fn into_item(self) -> Option<Item<'a>> {
-        Some(self.shard.tables[self.db.0].item(self.key.slot, self.found.ok()?))
+        Some(self.stripe.table(self.db).item(self.key.slot(), self.found.ok()?))
     }
 
     pub fn deadline(&self) -> Option<Timestamp> {
@@ -190,22 +199,22 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     }
 
     /// Tells whether the key existed.
-    pub fn remove(mut self) -> bool {
+    pub fn remove(self) -> bool {
         let Ok(place) = self.found else { return false };
-        let key = self.key;
-        let former = self.table().remove(key, place);
-        self.shard.changed(self.db, key, former);
+        let former = self.stripe.remove(self.db, self.key, place);
+        self.stripe.free(former);
+        *self.changes += 1;
         self.announce(&Event::DEL);
         true
     }
 
     /// Removes the key, and returns what it held.
-    pub fn take(mut self) -> Option<(Value, Option<Timestamp>)> {
+    pub fn take(self) -> Option<(Value, Option<Timestamp>)> {
         let (item, place, key) = (self.item()?, self.found.ok()?, self.key);
         let deadline = item.deadline();
         let inline = matches!(item.value(), ValueRef::Inline(_)).then(|| item.value().to_value());
-        let value = self.table().remove(key, place).or(inline)?;
-        self.shard.changed(self.db, key, None);
+        let value = self.stripe.remove(self.db, key, place).or(inline)?;
+        *self.changes += 1;
         self.announce(self.event);
         Some((value, deadline))
     }
@@ -245,7 +254,8 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         if is_spent {
             self.remove();
         } else if outcome.changed {
-            self.shard.changed(self.db, self.key, None);
+            self.stripe.tell_of_change(self.db, self.key);
+            *self.changes += 1;
         }
         Ok(Some(outcome.result))
     }
@@ -262,7 +272,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         let edited = self.update_handle(|value| Stream::within_mut(value).map(change));
         let outcome = edited.flatten().ok_or(WrongType)?;
         if outcome.changed {
-            self.shard.amended(self.db);
+            *self.changes += 1;
             self.announce(self.event);
         }
         Ok(Some(outcome.result))
@@ -287,12 +297,10 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     }
 
     #[inline]
-    fn store(mut self, contents: Contents<'_>) {
-        let (key, found) = (self.key, self.found);
-        let first_usage = self.shard.meter.fresh();
-        let former = self.table().store(key, found, contents, first_usage);
-        self.shard.changed(self.db, key, former);
-        if found.is_err() {
+    fn store(self, contents: Contents<'_>) {
+        self.stripe.store(self.db, self.key, self.found, contents);
+        *self.changes += 1;
+        if self.found.is_err() {
             self.announce(&Event::NEW);
         }
         self.announce(self.event);
@@ -300,20 +308,13 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
 
     #[inline]
     fn announce(&self, event: &Event) {
-        self.shard.announce(event, self.db, self.key.name);
+        self.stripe.announce(event, self.db, self.key.name);
     }
 
     fn update_handle<R>(&mut self, change: impl FnOnce(&mut Value) -> R) -> Option<R> {
-        let (slot, place) = (self.key.slot, self.found.ok()?);
-        self.table().update_handle(slot, place, change)
-    }
-
-    /// For a change to the key.
-    #[inline]
-    fn table(&mut self) -> &mut Table {
-        if let Ok(place) = self.found {
-            self.shard.preserve(self.db, self.key, place);
-        }
-        &mut self.shard.tables[self.db.0]
+        let (slot, place) = (self.key.slot(), self.found.ok()?);
+        self.stripe
+            .table_to_change(self.db, self.key, Some(place))
+            .update_handle(slot, place, change)
     }
 }

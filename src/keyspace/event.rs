@@ -1,11 +1,14 @@
 //! Keyspace notifications. They are published under the key's lock, so in the order of the changes.
 
-use super::{DbIndex, Shard};
-use crate::{config::Events, pubsub::Kind};
+use super::layout::DbIndex;
+use crate::{
+    config::Events,
+    pubsub::{Hub, Kind},
+};
 
 #[derive(Clone, Copy)]
 pub struct Event {
-    class: Events,
+    pub(super) class: Events,
     name: &'static str,
 }
 
@@ -22,24 +25,16 @@ impl Event {
     pub const fn new(class: Events, name: &'static str) -> Self {
         Self { class, name }
     }
-}
-
-impl Shard {
-    #[inline]
-    pub(super) fn announce(&self, event: &Event, db: DbIndex, key: &[u8]) {
-        if self.announced.intersects(event.class) {
-            self.publish(event.name.as_bytes(), db, key);
-        }
-    }
 
     #[cold]
-    fn publish(&self, event: &[u8], db: DbIndex, key: &[u8]) {
+    pub(super) fn publish(&self, announced: Events, hub: &Hub, db: DbIndex, key: &[u8]) {
+        let event = self.name.as_bytes();
         let forms =
             [(Events::BY_KEY, "space", key, event), (Events::BY_EVENT, "event", event, key)];
         for (wanted, word, topic, message) in forms {
-            if self.announced.contains(wanted) {
+            if announced.contains(wanted) {
                 let channel = [format!("__key{word}@{}__:", db.0).as_bytes(), topic].concat();
-                self.common.hub.publish(Kind::Channel, &channel, message);
+                hub.publish(Kind::Channel, &channel, message);
             }
         }
     }

@@ -1,144 +1,275 @@
-//! Making room under `maxmemory`.
+//! Making room under `maxmemory`, with one lock held at a time.
 //!
-//! Each shard puts up the coldest of a sample of its keys, and the coldest of those goes. All shards
-//! are locked for a batch of evictions: otherwise one that holds only hot keys would lose some.
+//! A round first samples keys, and then evicts the coldest few of the sample. Picture the keys that may
+//! be evicted in one row, stripe after stripe. The sample is a few runs, evenly spaced along that row
+//! from a random start. So every key is as likely to be looked at as any other, and a big `{tag}` gives
+//! just its share of the sample: its keys go if they are the colder ones, and stay if not.
+
+use std::{cmp::Reverse, collections::BinaryHeap};
 
 use fastrand::Rng;
+use smallvec::SmallVec;
 
-use super::{Access, DbIndex, Item, Shard, ShardIndex, layout::LocalSlot, table::Table};
+use super::{
+    Keyspace,
+    access::Access,
+    conditions::Conditions,
+    item::Item,
+    layout::{DbIndex, Key, STRIPES, StripeIndex},
+    stripe::Stripe,
+    table::Table,
+    usage::Meter,
+};
 use crate::{
-    config::{EvictionPolicy, Ranking},
+    clock::Timestamp,
+    config::{EvictionPolicy, MemoryConfig, Ranking},
     position::Position,
 };
 
-const MAX_BATCH_KEYS: usize = 64;
-/// A batch goes this far below the limit, or a 256th of it, so that the next write needs no other.
+const MAX_ROUND_VICTIMS: usize = 32;
+/// A sample is large enough for this many, however few are needed.
+const MIN_SAMPLED_VICTIMS: usize = 4;
+const RUNS: u64 = 8;
+/// Eviction goes this far below the limit, or a 256th of it, so that the next writes need none.
 const MAX_HEADROOM_BYTES: usize = 16 * 1024;
 /// Redis remembers good candidates between samples. We compare more keys instead, which is cheap
 /// because neighbours in a dict lie together and have nothing to do with each other.
 const KEYS_PER_SAMPLE: usize = 3;
-/// For each key with a deadline that is wanted, this many keys are looked at before the index is.
+/// For each key with a deadline that is wanted, this many keys are looked at before the deadlines are.
 const LOOKS_PER_EXPIRING_KEY: usize = 8;
 
-#[derive(PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq)]
 pub enum Room {
     Enough,
-    /// Another batch is needed.
+    /// Another round is needed.
     NotYet,
+    /// The keys that could go are in stripes that others hold.
+    Locked,
     /// Nothing may be evicted.
     None,
 }
 
-struct Candidate<Name> {
-    coldness: i64,
-    /// How many keys of its table may be evicted.
-    population: usize,
+#[derive(Clone, Copy)]
+struct Candidate {
+    /// The highest goes. Ties are the rule, with times in seconds, so they are drawn by lot.
+    rank: (i64, u32),
     db: DbIndex,
-    name: Name,
+    position: Position,
 }
 
-impl<Name> Candidate<Name> {
-    /// The highest goes. Ties are the rule, with times in seconds, so they are drawn by lot, at odds
-    /// in proportion to the population.
-    fn rank(&self, rng: &mut Rng) -> (i64, i64) {
-        const PRECISION: f64 = 1e15;
-        (self.coldness, (rng.f64().ln() * PRECISION / self.population as f64) as i64)
+/// Evicts a round of keys if memory is over the limit. No lock may be held.
+pub fn make_room(keyspace: &Keyspace, config: &MemoryConfig, rng: &mut Rng) -> Room {
+    if !keyspace.is_over(config.limit) {
+        return Room::Enough;
     }
-}
-
-impl Access<'_> {
-    /// Evicts a batch of keys if memory is over the limit. Every shard is locked.
-    pub fn make_room(&mut self, rng: &mut Rng) -> Room {
-        let (used, limit) = (self.used_memory(), self.shard(ShardIndex(0)).meter.config.limit);
-        if !self.keyspace.is_over(limit) {
-            return Room::Enough;
-        }
-        let mut excess = used - limit + MAX_HEADROOM_BYTES.min(limit / 256);
-        let mut candidates: Vec<_> = self.shards.iter().map(|shard| shard.candidate(rng)).collect();
-        let mut room_otherwise = Room::NotYet;
-        for _ in 0..MAX_BATCH_KEYS {
-            let rank = |&index: &usize| candidates[index].as_ref().map(|it| it.rank(rng));
-            let index = (0..candidates.len()).max_by_key(rank).unwrap_or_default();
-            let Some(Candidate { db, name, .. }) = candidates[index].take() else {
-                room_otherwise = Room::None;
-                break;
-            };
-            let key = self.layout().key(&name, &self.seed());
-            let shard = self.shard_mut(key.shard);
-            excess = excess.saturating_sub(shard.evict(db, key));
-            if excess == 0 {
-                break;
+    let weights = keyspace.common.hints.weights();
+    let population: u64 = weights.iter().copied().map(u64::from).sum();
+    if population == 0 {
+        return if keyspace.exact_memory() > config.limit { Room::None } else { Room::Enough };
+    }
+    let used = keyspace.used_memory();
+    let excess = used.saturating_sub(config.limit) + MAX_HEADROOM_BYTES.min(config.limit / 256);
+    let mut round = Round { keyspace, excess, has_evicted: false };
+    if config.policy == EvictionPolicy::Expiring(Ranking::Deadline) {
+        round.evict_soonest();
+    } else {
+        let victims =
+            excess.div_ceil((used / population as usize).max(1)).clamp(1, MAX_ROUND_VICTIMS);
+        let looks = victims.max(MIN_SAMPLED_VICTIMS) * config.samples * KEYS_PER_SAMPLE;
+        let mut sample = Vec::with_capacity(looks + RUNS as usize);
+        for (index, count) in spread(&weights, population, looks as u64, rng) {
+            if let Some(mut access) = round.lock(index) {
+                sample_stripe(access.stripe_mut(index), count, rng, &mut sample);
             }
-            candidates[index] = shard.candidate(rng);
         }
-        if self.used_memory() > limit { room_otherwise } else { Room::Enough }
+        round.evict_coldest(sample, victims);
+    }
+    match round.has_evicted {
+        _ if !keyspace.is_over(config.limit) => Room::Enough,
+        true => Room::NotYet,
+        false => Room::Locked,
     }
 }
 
-impl Shard {
-    fn candidate(&self, rng: &mut Rng) -> Option<Candidate<Vec<u8>>> {
-        let (policy, mut coldest) = (self.meter.config.policy, None);
-        let (ranking, mut lots) = (policy.ranking()?, rng.fork());
-        for (db, table) in self.tables.iter().enumerate().filter(|(_, table)| table.len() > 0) {
-            let is_any = matches!(policy, EvictionPolicy::AnyKey(_));
-            let population = if is_any { table.len() } else { table.deadlines().len() };
-            self.sample(table, rng, |item| {
-                let coldness = self.coldness(&item, ranking);
-                let candidate =
-                    Candidate { coldness, population, db: DbIndex(db), name: item.name() };
-                let rank = candidate.rank(&mut lots);
-                if coldest.as_ref().is_none_or(|(other, _)| rank > *other) {
-                    coldest = Some((rank, candidate));
-                }
-            });
-        }
-        let (_, Candidate { coldness, population, db, name }) = coldest?;
-        Some(Candidate { coldness, population, db, name: name.into() })
+struct Round<'a> {
+    keyspace: &'a Keyspace,
+    /// The bytes that are still to be freed.
+    excess: usize,
+    has_evicted: bool,
+}
+
+impl<'a> Round<'a> {
+    fn lock(&self, index: StripeIndex) -> Option<Access<'a>> {
+        self.keyspace
+            .lock_briefly(index)
+            .filter(|it| !it.conditions().intersects(Conditions::PASSIVE))
     }
 
-    fn coldness(&self, item: &Item<'_>, ranking: Ranking) -> i64 {
-        let idle = i64::from(self.meter.idle_seconds(item.usage()));
-        match ranking {
-            Ranking::Recency => idle,
-            Ranking::Frequency => idle - (i64::from(self.meter.frequency(item.usage())) << 32),
-            Ranking::Deadline => !item.deadline().unwrap_or_default().0,
-            Ranking::Chance => 0,
+    fn evict_coldest(&mut self, mut sample: Vec<Candidate>, victims: usize) {
+        if victims < sample.len() {
+            sample.select_nth_unstable_by_key(victims, |it| Reverse(it.rank));
+            sample.truncate(victims);
+        }
+        sample.sort_unstable_by_key(|it| Reverse(it.rank));
+        for Candidate { rank, db, position } in sample {
+            let index = StripeIndex::of(position.slot());
+            if let Some(mut access) = self.lock(index) {
+                // It may have been used since it was seen.
+                self.evict(access.stripe_mut(index), db, position, |meter, item| {
+                    coldness(meter, item).is_some_and(|now| now >= rank.0)
+                });
+            }
+            if self.excess == 0 {
+                return;
+            }
         }
     }
 
-    /// Shows some of the keys that the policy may evict: at least one, if there is any.
-    fn sample<'a>(&self, table: &'a Table, rng: &mut Rng, mut show: impl FnMut(Item<'a>)) {
-        let wanted = self.meter.config.samples * KEYS_PER_SAMPLE;
-        let due = |(deadline, position): (_, Position)| {
-            table.item_due(self.layout.local(position.slot()), deadline, position)
+    /// The stripes' floors tell which to ask. One that proves too low is raised, and tried in its turn.
+    fn evict_soonest(&mut self) {
+        let hints = &self.keyspace.common.hints;
+        let floors = StripeIndex::all().map(|index| Reverse((hints.floor(index), index)));
+        let (mut floors, mut victims) = (BinaryHeap::from_iter(floors), 0);
+        while let Some(Reverse((floor, index))) = floors.pop()
+            && self.excess > 0
+            && victims < MAX_ROUND_VICTIMS
+        {
+            let Some(mut access) = self.lock(index) else { continue };
+            let stripe = access.stripe_mut(index);
+            let dues =
+                stripe.tables.iter().filter_map(|(db, it)| Some((it.deadlines.soonest()?, db)));
+            let soonest = dues.min();
+            if let Some(((deadline, position), db)) = soonest.filter(|it| it.0.0 <= floor) {
+                self.evict(stripe, db, position, |meter, item| {
+                    coldness(meter, item).is_some() && item.deadline() == Some(deadline)
+                });
+                victims += 1;
+            }
+            stripe.refresh_hints();
+            floors.extend(soonest.map(|_| Reverse((hints.floor(index), index))));
+        }
+    }
+
+    fn evict(
+        &mut self,
+        stripe: &mut Stripe,
+        db: DbIndex,
+        position: Position,
+        is_victim: impl Fn(&Meter, &Item<'_>) -> bool,
+    ) {
+        let Some(item) =
+            stripe.table(db).items_at(position).find(|it| is_victim(&stripe.meter, it))
+        else {
+            return;
         };
-        match self.meter.config.policy {
-            EvictionPolicy::Never => {}
-            EvictionPolicy::AnyKey(_) => neighbours(table, rng).take(wanted).for_each(show),
-            EvictionPolicy::Expiring(Ranking::Deadline) => {
-                table.deadlines().soonest().map(due).into_iter().for_each(show);
-            }
-            EvictionPolicy::Expiring(_) if table.deadlines().len() == 0 => {}
-            EvictionPolicy::Expiring(_) => {
-                let near = neighbours(table, rng).take(wanted * LOOKS_PER_EXPIRING_KEY);
-                let found = near
-                    .filter(|item| item.deadline().is_some())
-                    .take(wanted)
-                    .map(&mut show)
-                    .count();
-                table.deadlines().around(rng).take(wanted - found).map(due).for_each(show);
-            }
+        (self.excess, self.has_evicted) = (self.excess.saturating_sub(item.size()), true);
+        let name = SmallVec::<[u8; 64]>::from_slice(item.name());
+        stripe.evict(db, Key { name: &name, position });
+    }
+}
+
+/// How many keys to look at in which stripes. `population` is the sum of the weights.
+fn spread(
+    weights: &[u32; STRIPES],
+    population: u64,
+    looks: u64,
+    rng: &mut Rng,
+) -> SmallVec<[(StripeIndex, usize); 16]> {
+    let period = population.div_ceil(RUNS);
+    let (run, offset) = (looks.div_ceil(RUNS).min(period), rng.u64(..period));
+    // Where in its period the row has got to. Each period starts with a run.
+    let mut at = offset;
+    let mut shares = SmallVec::new();
+    for (index, &weight) in StripeIndex::all().zip(weights) {
+        let (mut end, mut count) = (at + u64::from(weight), 0);
+        while end >= period {
+            (end, count) = (end - period, count + run);
+        }
+        let count = count + end.min(run) - at.min(run);
+        if count > 0 {
+            shares.push((index, count as usize));
+        }
+        at = end;
+    }
+    shares
+}
+
+/// Adds about `count` of the keys that the policy may evict: at least one, if there is any.
+fn sample_stripe(stripe: &mut Stripe, count: usize, rng: &mut Rng, sample: &mut Vec<Candidate>) {
+    let (meter, index) = (&stripe.meter, stripe.index);
+    let takes_any = matches!(meter.config.policy, EvictionPolicy::AnyKey(_));
+    let population = |table: &Table| if takes_any { table.len() } else { table.deadlines.len() };
+    let total: usize = stripe.tables.iter().map(|(_, table)| population(table)).sum();
+    // Each database gets its share, with the fractions drawn by lot.
+    let mut carried = rng.usize(..total.max(1));
+    for (db, table) in stripe.tables.iter_mut().filter(|(_, table)| population(table) > 0) {
+        carried += count * population(table);
+        let (wanted, before) = ((carried / total).min(population(table)), sample.len());
+        carried %= total;
+        let mut offer = |position, item: &Item<'_>| {
+            sample.extend(coldness(meter, item).map(|it| Candidate {
+                rank: (it, rng.u32(..)),
+                db,
+                position,
+            }));
+        };
+        let looks = (wanted * table.len() / population(table)).min(wanted * LOOKS_PER_EXPIRING_KEY);
+        let mut left = looks;
+        // The hand goes round the table, so each key is looked at once before any is twice.
+        while left > 0 {
+            let rest = table.visit(table.hand, left, |slot, item| {
+                offer(Position::new(index.slot(slot), item.0.hash), &item);
+                left = left.saturating_sub(1);
+            });
+            table.hand = rest.unwrap_or(Table::START);
+        }
+        let missing = wanted.saturating_sub(sample.len() - before);
+        for due in
+            (missing > 0).then(|| table.deadlines.around(rng)).into_iter().flatten().take(missing)
+        {
+            let found = coldness(meter, &table.item_due(due));
+            sample.extend(found.map(|it| Candidate {
+                rank: (it, rng.u32(..)),
+                db,
+                position: due.1,
+            }));
         }
     }
 }
 
-/// The keys from a random one on, round to the start again. The table is not empty.
-fn neighbours<'a>(table: &'a Table, rng: &mut Rng) -> impl Iterator<Item = Item<'a>> + use<'a> {
-    let first = table.slot_holding(rng.usize(..table.len()));
-    let next =
-        |slot: &LocalSlot| table.next_used(LocalSlot(slot.0 + 1)).or(table.next_used(LocalSlot(0)));
-    let mut from = rng.u32(..);
-    let slots = std::iter::successors(Some(first), next);
-    let entries = slots.flat_map(move |slot| table.dict(slot).iter_from(std::mem::take(&mut from)));
-    entries.take(table.len()).map(Item)
+/// `None` if the policy spares the key.
+#[inline]
+fn coldness(meter: &Meter, item: &Item<'_>) -> Option<i64> {
+    let ranking = match meter.config.policy {
+        EvictionPolicy::Never => return None,
+        EvictionPolicy::AnyKey(ranking) => ranking,
+        EvictionPolicy::Expiring(ranking) => item.deadline().map(|_| ranking)?,
+    };
+    let idle = i64::from(meter.idle_seconds(item.usage()));
+    Some(match ranking {
+        Ranking::Recency => idle,
+        Ranking::Frequency => idle - (i64::from(meter.frequency(item.usage())) << 32),
+        Ranking::Deadline => !item.deadline().unwrap_or(Timestamp::NEVER).0,
+        Ranking::Chance => 0,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_stripe_gives_its_share_of_a_sample() {
+        let (mut weights, mut rng) = ([400; STRIPES], Rng::with_seed(1));
+        (weights[7], weights[9]) = (400 * 254, 0);
+        let mut counts = [0; STRIPES];
+        for _ in 0..20_000 {
+            let shares = spread(&weights, 2 * 400 * 254, 480, &mut rng);
+            assert!(shares.contains(&(StripeIndex(7), 240)));
+            shares.iter().for_each(|(index, count)| counts[index.get()] += count);
+        }
+        let fair = 20_000 * 240 / 254;
+        let unfair = (0..STRIPES).filter(|&it| counts[it].abs_diff(fair) > fair / 4);
+        assert_eq!(unfair.collect::<Vec<_>>(), [7, 9]);
+    }
 }

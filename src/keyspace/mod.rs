@@ -1,52 +1,63 @@
-//! The keys of every database, spread over shards that each have their own lock.
+//! The keys of every database, spread over stripes that each have their own lock.
 
 mod access;
+mod by_database;
 mod capture;
 #[cfg(test)]
 mod capture_test;
+mod common;
 mod conditions;
 mod deadlines;
 mod entry;
 mod event;
 mod evict;
+mod hints;
 mod index;
 mod item;
 mod layout;
+mod located;
 mod lock;
 mod reclaim;
-mod shard;
+mod report;
+mod stripe;
+mod survey;
 mod table;
 #[cfg(test)]
 mod tests;
+mod totals;
 mod usage;
 mod waiters;
 mod warm;
 mod watch;
+mod watchers;
 
 use std::{
     io,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::{Arc, atomic::AtomicBool},
 };
+
+use crossbeam::utils::CachePadded;
+use parking_lot::Mutex;
 
 pub use access::Access;
 pub use capture::Piece;
+use common::Common;
 pub use conditions::Conditions;
 use conditions::CurrentConditions;
 pub use entry::{KeyEntry, Outcome};
 pub use event::Event;
-pub use evict::Room;
+pub use evict::{Room, make_room};
+pub use index::PrefixIndex;
 pub use item::{Item, Items};
-pub use layout::{DbIndex, Layout, ShardIndex, ShardSet};
+pub use layout::{DbIndex, Layout, ShardIndex, StripeIndex};
+pub use located::Located;
 use lock::Locks;
-use reclaim::Reclaimer;
-use shard::Common;
-pub use shard::{Shard, ShardReport};
-pub use table::TableReport;
+pub use lock::{LockSet, Refusal};
+use report::StripeReport;
+use stripe::Stripe;
+pub use survey::Survey;
 pub use waiters::{Interest, Ticket};
-pub use warm::Located;
+pub use warm::{for_each_key, warm};
 pub use watch::Watch;
 
 use crate::{
@@ -59,41 +70,33 @@ use crate::{
 
 pub struct Keyspace {
     pub conditions: CurrentConditions,
-    /// They change only while every shard is locked, or during a load.
-    pub functions: Functions,
-    /// It changes only while every shard is locked and empty.
+    /// They change only while every stripe is locked, or during a load.
+    pub functions: CachePadded<Functions>,
+    /// It changes only while every stripe is locked and empty.
     seed: ReplaceableSeed,
-    /// Whether the shards have been told to keep prefix indexes.
     has_prefix_index: AtomicBool,
     layout: Layout,
     clock: Arc<dyn Clock>,
-    common: Common,
-    locks: Locks<Shard>,
+    common: Arc<Common>,
+    locks: Locks<Stripe>,
+    /// By stripe, as the last survey found it.
+    last_seen: CachePadded<Mutex<Vec<StripeReport>>>,
 }
 
 impl Keyspace {
     pub fn new(layout: Layout, seed: Seed, clock: Arc<dyn Clock>) -> io::Result<Self> {
-        let common = Common {
-            reclaimer: Reclaimer::start()?,
-            journal: Arc::default(),
-            hub: Arc::default(),
-            used_bytes: Arc::default(),
-        };
-        let own_bytes = size_of::<Shard>() + layout.databases().count() * size_of::<table::Table>();
-        common.used_bytes.store(layout.shard_count() * own_bytes, Ordering::Relaxed);
-        let now = Timestamp::now(&*clock);
-        let shards =
-            layout.all_shards().iter().map(|index| Shard::new(layout, index, common.clone(), now));
-        let locks = Locks::new(shards);
+        let common = Arc::new(Common::new(layout, Timestamp::now(&*clock))?);
         Ok(Self {
             conditions: CurrentConditions::default(),
-            functions: Functions::default(),
+            functions: CachePadded::default(),
             seed: seed.into(),
             has_prefix_index: false.into(),
             layout,
             clock,
+            locks: Locks::new(|index| Stripe::new(index, layout.shard_of(index), common.clone())),
             common,
-            locks,
+            last_seen: Mutex::new(StripeIndex::all().map(|_| StripeReport::default()).collect())
+                .into(),
         })
     }
 
@@ -119,10 +122,27 @@ impl Keyspace {
         &self.common.hub
     }
 
-    /// In bytes. It may lag by a few KiB for each table, until the next round of upkeep.
+    /// In bytes. It may lag by a few KiB for each thread that writes.
     #[inline]
     pub fn used_memory(&self) -> usize {
-        self.common.used_bytes.load(Ordering::Relaxed)
+        self.common.totals.rough_bytes()
+    }
+
+    /// The same with no lag, at the cost of a look at every thread's count.
+    pub fn exact_memory(&self) -> usize {
+        self.common.totals.bytes()
+    }
+
+    /// How many changes commands have made since the start.
+    pub fn changes(&self) -> u64 {
+        self.common.totals.changes()
+    }
+
+    /// Begins a round of upkeep, and names the shard's stripes that may need some.
+    pub fn stripes_to_keep_up(&self, shard: ShardIndex) -> impl Iterator<Item = StripeIndex> {
+        let (now, hints) = (self.common.uptime.tick(|| self.now()), &self.common.hints);
+        let stripes = self.layout.stripes_of(shard);
+        stripes.filter(move |&stripe| hints.has_chores(stripe) || hints.floor(stripe) < now)
     }
 
     /// The large values that wait to be freed.
@@ -143,45 +163,76 @@ impl Keyspace {
             && !self.conditions.get().intersects(Conditions::PASSIVE)
     }
 
-    /// Waits for `shards` without stalling the event loop for long. No other lock may be held.
+    /// Waits for `locks` without stalling the event loop for long. No other lock may be held.
     /// The result is not `Send`, so the compiler refuses a task that keeps it across an `await`.
     #[inline]
-    pub async fn lock(&self, shards: ShardSet) -> Access<'_> {
-        Access::new(self, self.locks.lock(shards).await)
+    pub async fn lock(&self, locks: LockSet) -> Access<'_> {
+        let refusal = match self.try_lock(locks) {
+            Ok(access) => return access,
+            Err(refusal) => refusal,
+        };
+        Access::new(self, Box::pin(self.locks.queue(locks, refusal)).await)
     }
 
-    /// If they are all free.
-    #[inline(always)]
-    pub fn lock_at_once(&self, shards: ShardSet) -> Option<Access<'_>> {
-        Some(Access::new(self, self.locks.lock_at_once(shards)?))
-    }
-
-    /// Gives up once a script has held the shards for too long.
+    /// The same, but it gives up once a script has run for too long.
     #[inline]
-    pub async fn lock_unless_busy(&self, shards: ShardSet) -> Option<Access<'_>> {
-        let busy = || self.conditions.wait_until(|it| it.contains(Conditions::BUSY));
-        Some(Access::new(self, self.locks.lock_unless(shards, busy).await?))
+    pub async fn lock_unless_busy(&self, locks: LockSet) -> Option<Access<'_>> {
+        let refusal = match self.try_lock(locks) {
+            Ok(access) => return Some(access),
+            Err(refusal) => refusal,
+        };
+        Box::pin(self.queue_unless_busy(locks, refusal)).await
+    }
+
+    /// Blocks for half a millisecond at most.
+    #[inline]
+    pub fn try_lock(&self, locks: LockSet) -> Result<Access<'_>, Refusal> {
+        Ok(Access::new(self, self.locks.try_lock(locks)?))
+    }
+
+    pub async fn queue_unless_busy(&self, locks: LockSet, refusal: Refusal) -> Option<Access<'_>> {
+        tokio::select! {
+            biased;
+            guards = self.locks.queue(locks, refusal) => Some(Access::new(self, guards)),
+            () = self.conditions.wait_until(|it| it.contains(Conditions::BUSY)) => None,
+        }
+    }
+
+    #[inline(always)]
+    pub fn lock_if_free(&self, stripe: StripeIndex) -> Option<Access<'_>> {
+        Some(Access::new(self, self.locks.lock_if_free(stripe)?))
+    }
+
+    /// For work that can pass over a stripe which something slow holds.
+    pub fn lock_briefly(&self, stripe: StripeIndex) -> Option<Access<'_>> {
+        self.lock_if_free(stripe)
+            .or_else(|| Some(Access::new(self, self.locks.lock_briefly(stripe)?)))
+    }
+
+    pub fn lock_nothing(&self) -> Access<'_> {
+        Access::new(self, self.locks.none())
     }
 
     pub async fn lock_all(&self) -> Access<'_> {
-        self.lock(self.layout.all_shards()).await
+        self.lock(LockSet::ALL).await
     }
 
     /// For a thread that serves no clients.
     #[inline]
-    pub fn lock_blocking(&self, shards: ShardSet) -> Access<'_> {
-        Access::new(self, self.locks.lock_blocking(shards))
+    pub fn lock_blocking(&self, locks: LockSet) -> Access<'_> {
+        Access::new(self, self.locks.lock_blocking(locks))
     }
 
     pub fn lock_all_blocking(&self) -> Access<'_> {
-        self.lock_blocking(self.layout.all_shards())
+        self.lock_blocking(LockSet::ALL)
     }
 
     /// Runs one step of a long job in the background, and then lets a waiting client go first.
-    pub fn step<R>(&self, shard: ShardIndex, work: impl FnOnce(&mut Access<'_>) -> R) -> R {
-        let mut access = self.lock_blocking(shard.into()).for_replay();
+    pub fn step<R>(&self, stripe: StripeIndex, work: impl FnOnce(&mut Access<'_>) -> R) -> R {
+        let mut access = self.lock_blocking(stripe.into()).for_replay();
         let result = work(&mut access);
-        access.shards.unlock_fairly();
+        access.publish();
+        access.stripes.unlock_fairly();
         result
     }
 }

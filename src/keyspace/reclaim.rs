@@ -4,17 +4,17 @@ use std::{io, thread, time::Duration};
 
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 
+use super::layout::STRIPES;
 use crate::dict::HeapSize;
 
 /// Freeing less than this takes about as long as handing it over.
 const MIN_BYTES: usize = 64 * 1024;
-const MAX_WAITING: usize = 4096;
+const MAX_WAITING: usize = 32 * STRIPES;
 
-#[derive(Clone)]
 pub struct Reclaimer(Sender<Box<dyn Send>>);
 
 impl Reclaimer {
-    /// The thread ends with the last clone.
+    /// The thread ends when this is dropped.
     pub fn start() -> io::Result<Self> {
         let (sender, receiver) = bounded(MAX_WAITING);
         thread::Builder::new()
@@ -28,7 +28,16 @@ impl Reclaimer {
     }
 
     pub fn free(&self, garbage: impl HeapSize + Send + 'static) {
-        if garbage.heap_size() >= MIN_BYTES {
+        self.free_from(MIN_BYTES, garbage);
+    }
+
+    /// For one stripe's part of something. The other stripes' parts come under the same locks.
+    pub fn free_part(&self, garbage: impl HeapSize + Send + 'static) {
+        self.free_from(MIN_BYTES / STRIPES, garbage);
+    }
+
+    fn free_from(&self, min_bytes: usize, garbage: impl HeapSize + Send + 'static) {
+        if garbage.heap_size() >= min_bytes {
             // If the thread has fallen behind, the garbage comes back and is freed here.
             let _ = self.0.try_send(Box::new(garbage));
         }

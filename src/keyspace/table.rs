@@ -1,13 +1,11 @@
-//! One shard's part of one database: a dict for each slot in use, and the deadlines of their keys.
+//! One stripe's part of one database: a dict for each slot, and the deadlines of their keys.
 
 use std::ops::{AddAssign, RangeInclusive};
 
 use super::{
-    capture::Pending,
     deadlines::Deadlines,
-    index::PrefixIndex,
     item::{CAPTURED, Contents, Item},
-    layout::{Key, LocalSlot},
+    layout::{DbIndex, Key, LocalSlot, STRIPE_SLOTS},
     usage::Usage,
 };
 use crate::{
@@ -17,51 +15,57 @@ use crate::{
     value::Value,
 };
 
-/// Dicts are made this many at a time, one for each bit of a word. They take 1 MiB for a whole
-/// database, which no eviction can free, so that does not count as used memory.
-const GROUP_SLOTS: usize = u64::BITS as usize;
-
-/// One step of the index's build adds about this many names.
-const BUILD_STEP_NAMES: usize = 8;
-
 static NO_KEYS: Dict<Value> = Dict::EMPTY;
+pub static NO_TABLE: Table = Table::EMPTY;
 
-#[derive(Default)]
+/// What most commands read comes first. A write that changes no size stores to none of it, and so
+/// leaves it in the other cores' caches.
+#[repr(C)]
 pub struct Table {
-    groups: Vec<Group>,
+    /// They take 1 MiB for a whole database, which no eviction can free, so that does not count as
+    /// used memory.
+    dicts: Option<Box<[Dict<Value>; STRIPE_SLOTS]>>,
     len: usize,
     bytes: usize,
-    rehashing_dicts: usize,
-    rehashes: u64,
-    deadlines: Deadlines,
-    index: Option<Box<Indexing>>,
-    /// What the running snapshot has yet to walk.
-    pub pending: Option<Pending>,
-    /// The size with which it counts in the keyspace's total.
-    pub published_bytes: usize,
-}
-
-/// Every write keeps the index true, while the build adds the keys that were there before.
-pub struct Indexing {
-    names: PrefixIndex,
-    /// The slot and the hash at which the build goes on.
-    unbuilt: Option<(LocalSlot, u32)>,
-}
-
-impl HeapSize for Box<Indexing> {
-    fn heap_size(&self) -> usize {
-        self.names.heap_size()
-    }
-}
-
-#[derive(Default)]
-struct Group {
-    dicts: Option<Box<[Dict<Value>; GROUP_SLOTS]>>,
-    len: usize,
     /// A bit for each dict that has a key.
     used: u64,
     /// A bit for each dict in mid-rehash.
     rehashing: u64,
+    /// As it counts in the keyspace's totals.
+    pub published: Size,
+    pub deadlines: Deadlines,
+    /// What the running snapshot has yet to walk.
+    pub pending: Option<Pending>,
+    /// Where the build of the prefix index goes on.
+    pub unindexed: Option<Spot>,
+    /// Where eviction looks next.
+    pub hand: Spot,
+    rehashes: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Size {
+    pub keys: usize,
+    pub expiring_keys: usize,
+    pub bytes: usize,
+}
+
+/// A position within a table: a slot and a hash.
+pub type Spot = (LocalSlot, u32);
+
+/// What is left to walk of a table.
+#[derive(Clone, Copy)]
+pub struct Pending {
+    /// The database that the table was at the snapshot's instant.
+    pub db: DbIndex,
+    pub from: Spot,
+}
+
+impl Pending {
+    #[inline]
+    pub fn covers(self, key: Key<'_>) -> bool {
+        (key.slot(), key.position.hash()) >= self.from
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -87,11 +91,42 @@ impl AddAssign for TableReport {
 
 impl HeapSize for Table {
     fn heap_size(&self) -> usize {
-        self.bytes + self.deadlines.heap_size() + self.index.as_ref().map_or(0, HeapSize::heap_size)
+        self.bytes + self.deadlines.heap_size()
+    }
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self::EMPTY
     }
 }
 
 impl Table {
+    pub const START: Spot = (LocalSlot(0), 0);
+    const EMPTY: Self = Self {
+        dicts: None,
+        len: 0,
+        bytes: 0,
+        used: 0,
+        rehashing: 0,
+        published: Size { keys: 0, expiring_keys: 0, bytes: 0 },
+        deadlines: Deadlines::NONE,
+        pending: None,
+        unindexed: None,
+        hand: Self::START,
+        rehashes: 0,
+    };
+
+    #[inline]
+    pub fn size(&self) -> Size {
+        Size { keys: self.len, expiring_keys: self.deadlines.len(), bytes: self.heap_size() }
+    }
+
+    #[inline]
+    pub fn has_chores(&self) -> bool {
+        self.rehashing != 0 || self.unindexed.is_some()
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
@@ -107,20 +142,19 @@ impl Table {
             expiring_keys: self.deadlines.len(),
             deadline_sum: self.deadlines.sum(),
             bytes: self.heap_size(),
-            rehashing_dicts: self.rehashing_dicts,
-            unbuilt_indexes: (self.index.is_some() && self.index().is_none()).into(),
+            rehashing_dicts: self.rehashing.count_ones() as usize,
+            unbuilt_indexes: self.unindexed.is_some().into(),
         }
     }
 
     #[inline]
     pub fn dict(&self, slot: LocalSlot) -> &Dict<Value> {
-        let dicts = self.groups.get(slot.0 / GROUP_SLOTS).and_then(|group| group.dicts.as_ref());
-        dicts.map_or(&NO_KEYS, |dicts| &dicts[slot.0 % GROUP_SLOTS])
+        self.dicts.as_ref().map_or(&NO_KEYS, |dicts| &dicts[slot.0 % STRIPE_SLOTS])
     }
 
     #[inline]
     pub fn find(&self, key: Key<'_>) -> Result<Place, Vacancy> {
-        self.dict(key.slot).find(key.position.hash(), key.name)
+        self.dict(key.slot()).find(key.position.hash(), key.name)
     }
 
     #[inline]
@@ -131,44 +165,30 @@ impl Table {
     /// The first slot from `from` on that has a key.
     #[inline]
     pub fn next_used(&self, from: LocalSlot) -> Option<LocalSlot> {
-        self.next_marked(from, |group| group.used)
+        let later = self.used.checked_shr(from.0 as u32).filter(|&later| later != 0)?;
+        Some(LocalSlot(from.0 + later.trailing_zeros() as usize))
     }
 
-    /// If it has one that is complete.
-    pub fn index(&self) -> Option<&PrefixIndex> {
-        self.index.as_ref().filter(|index| index.unbuilt.is_none()).map(|index| &index.names)
-    }
-
-    /// Returns the index that it no longer keeps.
-    pub fn keep_index(&mut self, keeps: bool) -> Option<Box<Indexing>> {
-        if keeps && self.index.is_none() {
-            let unbuilt = self.next_used(LocalSlot(0)).map(|slot| (slot, 0));
-            self.index = Some(Box::new(Indexing { names: PrefixIndex::default(), unbuilt }));
-        }
-        self.index.take_if(|_| !keeps)
-    }
-
-    /// Takes one step of the index's build, and tells whether there was one.
-    pub fn index_step(&mut self) -> bool {
-        let Some(mut index) = self.index.take_if(|index| index.unbuilt.is_some()) else {
-            return false;
-        };
-        let (slot, mut hash) = index.unbuilt.expect("the build is under way");
-        index.unbuilt = self.next_used(LocalSlot(slot.0 + 1)).map(|slot| (slot, 0));
-        for (added, entry) in self.dict(slot).iter_from(hash).enumerate() {
-            if added >= BUILD_STEP_NAMES && entry.hash != hash {
-                index.unbuilt = Some((slot, entry.hash));
-                break;
+    /// Shows about `count` keys from `from` on, and returns where the others begin, if there are any.
+    #[inline]
+    pub fn visit<'a>(
+        &'a self,
+        from: Spot,
+        mut count: usize,
+        mut show: impl FnMut(LocalSlot, Item<'a>),
+    ) -> Option<Spot> {
+        let (mut next, mut last_hash) = (Some(from), None);
+        while let Some((slot, hash)) = next.filter(|_| count > 0) {
+            next = self.next_used(LocalSlot(slot.0 + 1)).map(|slot| (slot, 0));
+            for entry in self.dict(slot).iter_from(hash) {
+                if last_hash.replace(entry.hash) != Some(entry.hash) && count == 0 {
+                    return Some((slot, entry.hash));
+                }
+                count = count.saturating_sub(1);
+                show(slot, Item(entry));
             }
-            index.names.insert(entry.key);
-            hash = entry.hash;
         }
-        self.index = Some(index);
-        true
-    }
-
-    pub fn deadlines(&self) -> &Deadlines {
-        &self.deadlines
+        next
     }
 
     #[inline]
@@ -183,9 +203,8 @@ impl Table {
     /// The slot that holds the key of that rank, which is below the table's length.
     pub fn slot_holding(&self, mut rank: usize) -> LocalSlot {
         let mut passes = |len: usize| rank.checked_sub(len).inspect(|rest| rank = *rest).is_some();
-        let first = self.groups.iter().take_while(|group| passes(group.len)).count() * GROUP_SLOTS;
-        let slots = (first..first + GROUP_SLOTS).map(LocalSlot);
-        LocalSlot(first + slots.take_while(|&slot| passes(self.dict(slot).len())).count())
+        let slots = (0..STRIPE_SLOTS).map(LocalSlot);
+        LocalSlot(slots.take_while(|&slot| passes(self.dict(slot).len())).count())
     }
 
     /// Returns the handle that the key had. `first_usage` is for a key that is new.
@@ -197,16 +216,13 @@ impl Table {
         contents: Contents<'_>,
         first_usage: Usage,
     ) -> Option<Value> {
-        let former = found.map(|place| self.item(key.slot, place));
+        let former = found.map(|place| self.item(key.slot(), place));
         let (deadline, usage) =
             former.map_or((None, first_usage), |it| (it.deadline(), it.usage()));
         self.deadlines.change(key.position, deadline, contents.deadline);
-        if let (Some(index), Err(_)) = (&mut self.index, found) {
-            index.names.insert(key.name);
-        }
         let is_ahead = self.pending.is_some_and(|pending| pending.covers(key));
         contents.with_payload(usage, if is_ahead { CAPTURED } else { 0 }, |payload| {
-            self.edit(key.slot, |dict| match found {
+            self.edit(key.slot(), |dict| match found {
                 Ok(place) => dict.replace(place, payload),
                 Err(vacancy) => {
                     dict.insert(vacancy, key.position.hash(), key.name, payload);
@@ -227,67 +243,58 @@ impl Table {
 
     /// Returns the handle that the key had.
     pub fn remove(&mut self, key: Key<'_>, place: Place) -> Option<Value> {
-        self.deadlines.change(key.position, self.item(key.slot, place).deadline(), None);
-        if let Some(index) = &mut self.index {
-            index.names.remove(key.name);
-        }
-        self.edit(key.slot, |dict| dict.remove(place))
+        self.deadlines.change(key.position, self.item(key.slot(), place).deadline(), None);
+        self.edit(key.slot(), |dict| dict.remove(place))
+    }
+
+    /// There is nearly always one at most.
+    pub fn items_at(&self, position: Position) -> impl Iterator<Item = Item<'_>> {
+        let entries = self.dict(LocalSlot::of(position.slot())).iter_from(position.hash());
+        entries.take_while(move |entry| entry.hash == position.hash()).map(Item)
     }
 
     /// A key that has this deadline and position.
-    pub fn item_due(&self, slot: LocalSlot, deadline: Timestamp, position: Position) -> Item<'_> {
-        let mut items = self.dict(slot).iter_from(position.hash()).map(Item);
-        items.find(|item| item.deadline() == Some(deadline)).expect("a deadline has its key")
+    pub fn item_due(&self, (deadline, position): (Timestamp, Position)) -> Item<'_> {
+        self.items_at(position)
+            .find(|item| item.deadline() == Some(deadline))
+            .expect("a deadline has its key")
     }
 
     /// Takes one step of some rehash, and tells whether there was one.
     pub fn rehash_step(&mut self) -> bool {
-        self.rehashing_dicts > 0
-            && self
-                .next_marked(LocalSlot(0), |group| group.rehashing)
-                .map(|slot| self.edit(slot, Dict::rehash_step))
-                .is_some()
-    }
-
-    #[inline]
-    fn next_marked(&self, from: LocalSlot, marks: impl Fn(&Group) -> u64) -> Option<LocalSlot> {
-        let mut index = from.0 / GROUP_SLOTS;
-        let mut word = marks(self.groups.get(index)?) & u64::MAX << (from.0 % GROUP_SLOTS);
-        while word == 0 {
-            index += 1;
-            word = marks(self.groups.get(index)?);
-        }
-        Some(LocalSlot(index * GROUP_SLOTS + word.trailing_zeros() as usize))
+        let slot =
+            (self.rehashing != 0).then(|| LocalSlot(self.rehashing.trailing_zeros() as usize));
+        slot.map(|slot| self.edit(slot, Dict::rehash_step)).is_some()
     }
 
     #[inline]
     fn used_dict(&mut self, slot: LocalSlot) -> &mut Dict<Value> {
-        let dicts = self.groups[slot.0 / GROUP_SLOTS].dicts.as_mut();
-        &mut dicts.expect("the slot has a key")[slot.0 % GROUP_SLOTS]
+        &mut self.dicts.as_mut().expect("the slot has a key")[slot.0 % STRIPE_SLOTS]
     }
 
     /// Every change to the size of a dict goes through here, which keeps the totals and the marks true.
     #[inline]
     fn edit<R>(&mut self, slot: LocalSlot, change: impl FnOnce(&mut Dict<Value>) -> R) -> R {
-        let (index, bit) = (slot.0 / GROUP_SLOTS, slot.0 % GROUP_SLOTS);
-        if index >= self.groups.len() {
-            self.groups.resize_with(index + 1, Group::default);
-        }
-        let group = &mut self.groups[index];
-        let dict =
-            &mut group.dicts.get_or_insert_with(|| Box::new([Dict::EMPTY; GROUP_SLOTS]))[bit];
-
-        let (len, bytes, was_rehashing) = (dict.len(), dict.heap_size(), dict.is_rehashing());
-        let size_class = dict.size_class();
+        let bit = slot.0 % STRIPE_SLOTS;
+        let dict = &mut self.dicts.get_or_insert_with(new_dicts)[bit];
+        let shape =
+            |it: &Dict<Value>| (it.len(), it.heap_size(), it.size_class(), it.is_rehashing());
+        let before @ (len, bytes, size_class, _) = shape(dict);
         let result = change(dict);
-        self.rehashes += u64::from(size_class != dict.size_class());
-        self.len = self.len - len + dict.len();
-        self.bytes = self.bytes - bytes + dict.heap_size();
-        self.rehashing_dicts =
-            self.rehashing_dicts - usize::from(was_rehashing) + usize::from(dict.is_rehashing());
-        group.len = group.len - len + dict.len();
-        group.used = group.used & !(1 << bit) | u64::from(!dict.is_empty()) << bit;
-        group.rehashing = group.rehashing & !(1 << bit) | u64::from(dict.is_rehashing()) << bit;
+        if shape(dict) != before {
+            if size_class != dict.size_class() {
+                self.rehashes += 1;
+            }
+            self.len = self.len - len + dict.len();
+            self.bytes = self.bytes - bytes + dict.heap_size();
+            self.used = self.used & !(1 << bit) | u64::from(!dict.is_empty()) << bit;
+            self.rehashing = self.rehashing & !(1 << bit) | u64::from(dict.is_rehashing()) << bit;
+        }
         result
     }
+}
+
+#[cold]
+fn new_dicts() -> Box<[Dict<Value>; STRIPE_SLOTS]> {
+    Box::new([Dict::EMPTY; STRIPE_SLOTS])
 }

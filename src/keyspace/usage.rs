@@ -1,5 +1,13 @@
 //! When a key was last used, and how often it is.
 
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+use crossbeam::utils::CachePadded;
+use parking_lot::Mutex;
+
 use crate::{
     clock::Timestamp,
     config::{MemoryConfig, Ranking},
@@ -23,28 +31,45 @@ impl Usage {
     }
 }
 
-/// Stamps and reads the usages in one shard. Its time is as coarse as upkeep's rounds, which spares
-/// each command a look at the clock, and never goes backwards.
+/// The time that usages go by. It is as coarse as upkeep's rounds, which spares each command a look at
+/// the clock, and never goes backwards.
+pub struct Uptime {
+    seconds: AtomicU64,
+    /// The clock's time at the last tick, and the milliseconds up to then.
+    last_tick: CachePadded<Mutex<(Timestamp, u64)>>,
+}
+
+impl Uptime {
+    pub fn new(now: Timestamp) -> Self {
+        Self { seconds: AtomicU64::new(0), last_tick: Mutex::new((now, 0)).into() }
+    }
+
+    /// The clock is read under the lock, so that one thread's older reading never follows another's.
+    pub fn tick(&self, now: impl FnOnce() -> Timestamp) -> Timestamp {
+        let (last, millis) = &mut *self.last_tick.lock();
+        let now = now();
+        *millis += u64::try_from(now.0 - std::mem::replace(last, now).0).unwrap_or(0);
+        if self.seconds() != *millis / 1000 {
+            self.seconds.store(*millis / 1000, Ordering::Relaxed);
+        }
+        now
+    }
+
+    #[inline]
+    fn seconds(&self) -> u64 {
+        self.seconds.load(Ordering::Relaxed)
+    }
+}
+
+/// Stamps and reads usages.
 pub struct Meter {
     pub config: MemoryConfig,
-    last_tick: Timestamp,
-    millis: u64,
-    rng: fastrand::Rng,
+    uptime: Arc<Uptime>,
 }
 
 impl Meter {
-    pub fn new(now: Timestamp) -> Self {
-        Self {
-            config: MemoryConfig::default(),
-            last_tick: now,
-            millis: 0,
-            rng: fastrand::Rng::new(),
-        }
-    }
-
-    pub fn tick(&mut self, now: Timestamp) {
-        self.millis += u64::try_from(now.0 - self.last_tick.0).unwrap_or(0);
-        self.last_tick = now;
+    pub fn new(uptime: Arc<Uptime>) -> Self {
+        Self { config: MemoryConfig::default(), uptime }
     }
 
     #[inline]
@@ -53,14 +78,14 @@ impl Meter {
     }
 
     #[inline]
-    pub fn after_use(&mut self, usage: Usage) -> Usage {
+    pub fn after_use(&self, usage: Usage) -> Usage {
         if self.config.policy.ranking() != Some(Ranking::Frequency) {
             return Usage::new(self.second(), usage.0[3]);
         }
         let frequency = self.frequency(usage);
         let odds = u64::from(frequency.saturating_sub(FIRST_FREQUENCY))
             * u64::from(self.config.lfu_log_factor);
-        Usage::new(self.second(), frequency.saturating_add((self.rng.u64(..=odds) == 0).into()))
+        Usage::new(self.second(), frequency.saturating_add((fastrand::u64(..=odds) == 0).into()))
     }
 
     pub fn idle_seconds(&self, usage: Usage) -> u32 {
@@ -71,7 +96,7 @@ impl Meter {
     pub fn frequency(&self, usage: Usage) -> u8 {
         let period = u64::from(self.config.lfu_decay_minutes) * 60;
         // The offset keeps the time of a key that was loaded as idle from being negative.
-        let now = self.millis / 1000 + u64::from(SECONDS_MASK) * period;
+        let now = self.uptime.seconds() + u64::from(SECONDS_MASK) * period;
         let periods = |second: u64| second.checked_div(period).unwrap_or(0);
         let lost = periods(now) - periods(now.saturating_sub(self.idle_seconds(usage).into()));
         usage.0[3].saturating_sub(lost.try_into().unwrap_or(u8::MAX))
@@ -100,6 +125,6 @@ impl Meter {
 
     #[inline]
     fn second(&self) -> u32 {
-        (self.millis / 1000) as u32
+        self.uptime.seconds() as u32
     }
 }

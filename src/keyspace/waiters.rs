@@ -1,8 +1,8 @@
 //! The queues of clients that are blocked on keys.
 //!
-//! A change to a key that has a queue makes the key *ready*. No command runs on a shard that has a
+//! A change to a key that has a queue makes the key *ready*. No command runs on a stripe that has a
 //! ready key, so those in the queue are served before any newcomer. Keys are served in the order in
-//! which they became ready, whatever their shards.
+//! which they became ready, whatever their stripes.
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
@@ -10,7 +10,11 @@ use std::{
     sync::atomic::{AtomicU64, Ordering},
 };
 
-use super::{Access, DbIndex, layout::Key, table::Table};
+use super::{
+    by_database::ByDatabase,
+    layout::{DbIndex, Key},
+    table::Table,
+};
 use crate::value::Type;
 
 /// A place in the queues. The lower is served first.
@@ -57,23 +61,16 @@ pub struct ReadyKey {
     order: u64,
 }
 
-/// Of one shard.
+/// Of one stripe.
+#[derive(Default)]
+#[repr(C)]
 pub(super) struct Waiters {
-    /// By database.
-    queues: Box<[HashMap<Box<[u8]>, Queue>]>,
     len: usize,
     ready: VecDeque<ReadyKey>,
+    queues: ByDatabase<HashMap<Box<[u8]>, Queue>>,
 }
 
 impl Waiters {
-    pub fn new(databases: usize) -> Self {
-        Self {
-            queues: (0..databases).map(|_| HashMap::new()).collect(),
-            len: 0,
-            ready: VecDeque::new(),
-        }
-    }
-
     /// Follows a change to a key of `table`.
     #[inline]
     pub fn note_change(&mut self, db: DbIndex, key: Key<'_>, table: &Table) {
@@ -84,17 +81,18 @@ impl Waiters {
 
     /// A change that can serve nobody must not put the key ahead of others that are pushed to first.
     fn touch_if_useful(&mut self, db: DbIndex, key: Key<'_>, table: &Table) {
-        let Some(queue) = self.queues[db.0].get(key.name).filter(|it| !it.is_ready) else { return };
-        let held = table.find(key).ok().map(|place| table.item(key.slot, place).value().type_of());
+        let Some(queue) = self.queue(db, key.name).filter(|it| !it.is_ready) else { return };
+        let held =
+            table.find(key).ok().map(|place| table.item(key.slot(), place).value().type_of());
         if queue.next(held, Ticket::default()).is_some() {
             self.touch(db, key.name);
         }
     }
 
-    fn touch(&mut self, db: DbIndex, name: &[u8]) {
+    pub fn touch(&mut self, db: DbIndex, name: &[u8]) {
         // Only the order of its values matters, so all the servers in a process can share it.
         static MADE_READY: AtomicU64 = AtomicU64::new(0);
-        if let Some(queue) = self.queues[db.0].get_mut(name)
+        if let Some(queue) = self.queues.get_mut(db).get_mut(name)
             && !std::mem::replace(&mut queue.is_ready, true)
         {
             let order = MADE_READY.fetch_add(1, Ordering::Relaxed);
@@ -112,54 +110,39 @@ impl Waiters {
     }
 
     fn touch_where(&mut self, db: DbIndex, test: impl Fn(&Queue) -> bool) {
-        let chosen = self.queues[db.0].iter().filter(|(_, queue)| test(queue));
+        let chosen = self.queues.get(db).into_iter().flatten().filter(|(_, queue)| test(queue));
         let names: Vec<_> = chosen.map(|(name, _)| name.clone()).collect();
         names.iter().for_each(|name| self.touch(db, name));
     }
-}
 
-impl Access<'_> {
-    fn waiters(&mut self, name: &[u8]) -> &mut Waiters {
-        let shard = self.layout().shard_of_key(name);
-        &mut self.shard_mut(shard).waiters
-    }
-
-    pub fn join_queue(&mut self, db: DbIndex, name: &[u8], ticket: Ticket, interest: Interest) {
-        let waiters = self.waiters(name);
-        let queue = waiters.queues[db.0].entry(name.into()).or_default();
+    pub fn join(&mut self, db: DbIndex, name: &[u8], ticket: Ticket, interest: Interest) {
+        let queue = self.queues.get_mut(db).entry(name.into()).or_default();
         if queue.tickets.insert(ticket, interest).is_none() {
             queue.eager += usize::from(interest == Interest::Anything);
-            waiters.len += 1;
+            self.len += 1;
         }
     }
 
-    pub fn leave_queue(&mut self, db: DbIndex, name: &[u8], ticket: Ticket) {
-        let waiters = self.waiters(name);
-        let Some(queue) = waiters.queues[db.0].get_mut(name) else { return };
+    pub fn leave(&mut self, db: DbIndex, name: &[u8], ticket: Ticket) {
+        let queues = self.queues.get_mut(db);
+        let Some(queue) = queues.get_mut(name) else { return };
         let Some(interest) = queue.tickets.remove(&ticket) else { return };
         queue.eager -= usize::from(interest == Interest::Anything);
-        waiters.len -= 1;
+        self.len -= 1;
         if queue.tickets.is_empty() {
-            waiters.queues[db.0].remove(name);
+            queues.remove(name);
         }
     }
 
-    pub fn make_ready(&mut self, db: DbIndex, name: &[u8]) {
-        self.waiters(name).touch(db, name);
-    }
-
+    /// The lower, the longer its first ready key has been so.
     #[inline]
-    pub fn has_ready_keys(&self) -> bool {
-        self.shards.iter().any(|shard| !shard.waiters.ready.is_empty())
+    pub fn ready_since(&self) -> Option<u64> {
+        self.ready.front().map(|key| key.order)
     }
 
-    /// The one that has been ready for longest, of the locked shards.
     pub fn take_ready_key(&mut self) -> Option<ReadyKey> {
-        let all = self.shards.iter_mut().map(|shard| &mut shard.waiters);
-        let (_, waiters) =
-            all.filter_map(|it| Some((it.ready.front()?.order, it))).min_by_key(|it| it.0)?;
-        let key = waiters.ready.pop_front()?;
-        if let Some(queue) = waiters.queues[key.db.0].get_mut(&key.name) {
+        let key = self.ready.pop_front()?;
+        if let Some(queue) = self.queues.get_mut(key.db).get_mut(&key.name) {
             queue.is_ready = false;
         }
         Some(key)
@@ -167,28 +150,30 @@ impl Access<'_> {
 
     /// Makes the key that was taken last the first again, since its queue is not done with.
     pub fn put_back(&mut self, key: ReadyKey) {
-        let waiters = self.waiters(&key.name);
-        if let Some(queue) = waiters.queues[key.db.0].get_mut(&key.name) {
+        if let Some(queue) = self.queues.get_mut(key.db).get_mut(&key.name) {
             queue.is_ready = true;
-            waiters.ready.push_front(key);
+            self.ready.push_front(key);
         }
     }
 
-    /// The first in a key's queue after `after` who is interested in the key as it is now.
-    pub fn next_waiter(&mut self, db: DbIndex, name: &[u8], after: Ticket) -> Option<Ticket> {
-        self.select(db);
-        let held = self.peek(name).map(|item| item.value().type_of());
-        self.waiters(name).queues[db.0].get(name)?.next(held, after)
+    /// The first in a key's queue after `after` who is interested in what the key holds.
+    pub fn next(
+        &self,
+        db: DbIndex,
+        name: &[u8],
+        held: Option<Type>,
+        after: Ticket,
+    ) -> Option<Ticket> {
+        self.queue(db, name)?.next(held, after)
     }
 
-    /// How many keys of the locked shards have a queue.
-    pub fn count_awaited_keys(&self) -> usize {
-        self.shards.iter().flat_map(|shard| &shard.waiters.queues).map(HashMap::len).sum()
+    /// How many keys have a queue, and how many have someone in it who is interested in anything.
+    pub fn count_keys(&self) -> (usize, usize) {
+        let queues = self.queues.iter().flat_map(|(_, queues)| queues.values());
+        queues.fold((0, 0), |(all, eager), queue| (all + 1, eager + usize::from(queue.eager > 0)))
     }
 
-    /// Those whose queue has someone who is interested in anything.
-    pub fn count_eagerly_awaited_keys(&self) -> usize {
-        let queues = self.shards.iter().flat_map(|shard| &shard.waiters.queues);
-        queues.flat_map(HashMap::values).filter(|queue| queue.eager > 0).count()
+    fn queue(&self, db: DbIndex, name: &[u8]) -> Option<&Queue> {
+        self.queues.get(db)?.get(name)
     }
 }

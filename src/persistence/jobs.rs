@@ -133,14 +133,9 @@ impl Persistence {
         let elapsed = report.last_save_instant.map_or(0, |it| it.elapsed().as_secs() as i64);
         let seconds = elapsed.max((self.keyspace.now().0 - report.last_save.0) / 1000);
         let ripe = config.snapshots.rules.iter().filter(|rule| seconds >= rule.seconds);
-        ripe.map(|rule| rule.changes)
-            .min()
-            .is_some_and(|needed| self.count_changes() - report.changes_saved >= needed)
-    }
-
-    pub(super) fn count_changes(&self) -> u64 {
-        let shards = self.keyspace.layout().all_shards().iter();
-        shards.map(|shard| self.keyspace.step(shard, |access| access.changes())).sum()
+        ripe.map(|rule| rule.changes).min().is_some_and(|needed| {
+            self.keyspace.changes().saturating_sub(report.changes_saved) >= needed
+        })
     }
 
     fn is_rewrite_needed(&self, state: &State, config: &Config) -> bool {

@@ -12,7 +12,7 @@ use super::snapshot::aux;
 use crate::{
     config::Config,
     journal::History,
-    keyspace::{Conditions, DbIndex, KeyEntry, Keyspace},
+    keyspace::{Conditions, DbIndex, KeyEntry, Keyspace, StripeIndex},
     number::parse_integer,
     position::Seed,
     rdb::{Metadata, Problem, Reader, Record},
@@ -225,8 +225,8 @@ impl KeySink<'_> {
         if self.mode == Mode::Check {
             return Ok(());
         }
-        let shard = self.keyspace.layout().shard_of_key(name);
-        let mut access = self.keyspace.lock_blocking(shard.into()).for_replay();
+        let stripe = StripeIndex::of_key(name);
+        let mut access = self.keyspace.lock_blocking(stripe.into()).for_replay();
         match access.entry_in(self.db, name) {
             entry if entry.exists() => return Err(Problem::Damaged("a key comes twice")),
             entry => set(entry),

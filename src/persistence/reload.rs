@@ -65,7 +65,7 @@ impl Persistence {
         self.keyspace.functions.flush();
         self.keyspace.wait_for_garbage(&|| ());
         load().inspect_err(|_| self.keyspace.conditions.set(Conditions::LOADING, true))?;
-        let changes = self.count_changes();
+        let changes = self.keyspace.changes();
         self.update(|state| state.report.changes_saved = changes);
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Writing the keys of one instant to a file. `keyspace::capture` has how the instant is kept.
+//! Writing the keys of one instant to a file. `keyspace::{Survey, capture, StripeIndex, Survey}` has how the instant is kept.
 
 use std::{
     fs::File,
@@ -11,7 +11,7 @@ use crc_fast::Digest;
 
 use crate::{
     journal::History,
-    keyspace::{Access, Conditions, Keyspace, Piece},
+    keyspace::{Access, Conditions, Keyspace, Piece, StripeIndex, Survey},
     rdb::{Encode, Sink, new_digest},
 };
 
@@ -34,7 +34,7 @@ pub enum Purpose {
     LogBase,
 }
 
-/// [`Self::finish`] must be called, or the shards go on handing over keys.
+/// [`Self::finish`] must be called, or the stripes go on handing over keys.
 #[must_use]
 pub struct Snapshot {
     header: Vec<u8>,
@@ -45,7 +45,7 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// Every shard is locked, and no other snapshot is running.
+    /// Every stripe is locked, and no other snapshot is running.
     pub fn begin(access: &mut Access<'_>, purpose: Purpose) -> Self {
         let mut header = Vec::new();
         header.put_header();
@@ -62,11 +62,9 @@ impl Snapshot {
             Purpose::Save(None) | Purpose::Export(None) => {}
         }
         access.functions().libraries().iter().for_each(|it| header.put_library(&it.source));
-        for (db, report) in access.layout().databases().map(|db| (db, access.report(db))) {
-            if report.keys > 0 {
-                header.put_select(db.get());
-                header.put_sizes(report.keys, report.expiring_keys);
-            }
+        for (db, report) in Survey::beside(access).databases {
+            header.put_select(db.get());
+            header.put_sizes(report.keys, report.expiring_keys);
         }
         access.begin_capture();
         Self {
@@ -112,13 +110,13 @@ impl Snapshot {
     }
 }
 
-/// Takes pieces from the shards in turn, until all are done or `write` fails.
+/// Takes pieces from the stripes in turn, until all are done or `write` fails.
 fn drain(keyspace: &Keyspace, mut write: impl FnMut(&Piece) -> io::Result<()>) -> io::Result<()> {
-    let mut shards: Vec<_> = keyspace.layout().all_shards().iter().collect();
+    let mut stripes: Vec<_> = StripeIndex::all().collect();
     let mut result = Ok(());
-    while !shards.is_empty() && result.is_ok() {
-        shards.retain(|&shard| {
-            let pieces = keyspace.step(shard, |access| access.shard_mut(shard).capture_more());
+    while !stripes.is_empty() && result.is_ok() {
+        stripes.retain(|&stripe| {
+            let pieces = keyspace.step(stripe, |access| access.stripe_mut(stripe).capture_more());
             let is_done = pieces.is_none();
             for piece in pieces.into_iter().flatten() {
                 if result.is_ok() {
@@ -126,7 +124,7 @@ fn drain(keyspace: &Keyspace, mut write: impl FnMut(&Piece) -> io::Result<()>) -
                 }
                 if let Piece::Frozen { db, name, value, .. } = piece {
                     drop(value);
-                    while keyspace.step(shard, |access| access.entry_in(db, &name).thaw()) {
+                    while keyspace.step(stripe, |access| access.entry_in(db, &name).thaw()) {
                         thread::yield_now();
                     }
                 }

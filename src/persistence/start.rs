@@ -8,7 +8,10 @@ use super::{
     load::{Header, Loader, Mode},
     log::Manifest,
 };
-use crate::{config::Config, keyspace::Conditions};
+use crate::{
+    config::Config,
+    keyspace::{Conditions, StripeIndex},
+};
 
 impl Persistence {
     /// No data file changes unless all of the data has loaded.
@@ -47,15 +50,15 @@ impl Persistence {
         // A cluster's node leaves its data as it is, until that has been compared with the replicas'.
         if config.replication.primary.is_none() && !config.cluster.is_on {
             self.keyspace.journal().lead();
-            for shard in self.keyspace.layout().all_shards().iter() {
-                while self.keyspace.step(shard, |access| access.delete_some_expired(shard)) {}
+            for stripe in StripeIndex::all() {
+                while self.keyspace.step(stripe, |access| access.delete_some_expired(stripe)) {}
             }
         }
         if config.log.is_on && !self.state.lock().log_is_open {
             self.run_rewrite()?;
         }
 
-        let changes = self.count_changes();
+        let changes = self.keyspace.changes();
         self.update(|state| state.report.changes_saved = changes);
         let keys = self.keyspace.lock_all_blocking().key_count();
         tracing::info!(keys, took = ?started.elapsed(), "Loaded the data");

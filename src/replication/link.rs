@@ -19,7 +19,7 @@ use super::{
 use crate::{
     config::Address,
     journal::History,
-    keyspace::{Conditions, ShardSet},
+    keyspace::{Conditions, LockSet},
     persistence::{Executor, Former, Origin},
     resp::{Limits, Parser},
 };
@@ -319,7 +319,7 @@ impl Follower<'_> {
     }
 
     fn unless_cut(&self, change: impl FnOnce()) {
-        let _locked = self.replication.keyspace.lock_blocking(ShardSet::default().at_least_one());
+        let _locked = self.replication.keyspace.lock_blocking(LockSet::NONE.at_least_one());
         if !self.link.is_cut.load(Ordering::Relaxed) {
             change();
         }

@@ -1,14 +1,8 @@
-//! The coordinator: walks the slots of a database in ascending order, across its shards.
-//!
-//! Finishing one shard and then the next would tie a cursor to the number of shards.
+//! The coordinator: walks the slots of a database in ascending order, a stripe at a time.
 
-use std::{
-    cmp::Reverse,
-    collections::BinaryHeap,
-    ops::{
-        ControlFlow::{self, Break, Continue},
-        RangeInclusive,
-    },
+use std::ops::{
+    ControlFlow::{self, Break, Continue},
+    RangeInclusive,
 };
 
 use super::{
@@ -19,7 +13,7 @@ use super::{
 };
 use crate::{
     glob::Glob,
-    keyspace::{Access, Item, Items, Layout, ShardIndex},
+    keyspace::{Access, Item, Items, Layout, LockSet, StripeIndex},
     position::Position,
     slot::Slot,
 };
@@ -29,51 +23,38 @@ const DELETE_WORK: usize = 32;
 const COLLECT_WORK: usize = 2;
 /// Seeking a position that is not next to the last.
 const SEEK_WORK: usize = 8;
+/// Going from one lock to the next.
+const STRIPE_WORK: usize = 8;
 
 pub struct KeyWalk {
-    layout: Layout,
     filter: Filter,
     permitted: Permitted,
     detail: Detail,
     /// The page's keys, if they are to be kept and not encoded.
     found: Option<Vec<Found>>,
     slot: Slot,
-    /// For each other shard, the first slot after `slot` that may have a key.
-    ///
-    /// A shard's entry dates from the last time it was locked. A key that came since may be
-    /// skipped, as any key added in mid-scan may. The slot of a key that stays is never skipped.
-    upcoming: BinaryHeap<Reverse<Slot>>,
     shortlist: Option<Shortlist>,
 }
 
 impl KeyWalk {
-    pub fn new(
-        layout: Layout,
-        range: &RangeInclusive<Position>,
-        filter: Filter,
-        detail: Detail,
-    ) -> Self {
-        let slot = range.start().slot();
-        let later = (slot.index() + 1..=range.end().slot().index()).filter_map(Slot::new);
+    pub fn new(range: &RangeInclusive<Position>, filter: Filter, detail: Detail) -> Self {
         Self {
-            layout,
             permitted: Permitted::new(filter.permitted.as_deref()),
             filter,
             detail,
             found: None,
             shortlist: None,
-            slot,
-            upcoming: later.take(layout.shard_count() - 1).map(Reverse).collect(),
+            slot: range.start().slot(),
         }
     }
 
-    pub fn ask_index(&mut self, range: &RangeInclusive<Position>, count: usize) {
+    pub fn ask_index(&mut self, layout: Layout, range: &RangeInclusive<Position>, count: usize) {
         let shards = if range.start().slot() == range.end().slot() {
-            self.shard().into()
+            vec![layout.shard_of(self.stripe())]
         } else {
-            self.layout.all_shards()
+            layout.shards().collect()
         };
-        self.shortlist = Some(Shortlist::new(shards.iter().collect(), count));
+        self.shortlist = Some(Shortlist::new(shards, count));
     }
 
     pub fn collect(&mut self) {
@@ -84,11 +65,14 @@ impl KeyWalk {
         self.found.unwrap_or_default()
     }
 
-    pub fn shard(&self) -> ShardIndex {
-        self.shortlist
-            .as_ref()
-            .and_then(Shortlist::next_shard)
-            .unwrap_or_else(|| self.layout.shard_of(self.slot))
+    /// The index has locks of its own.
+    pub fn locks(&self) -> LockSet {
+        let is_gathering = self.shortlist.as_ref().is_some_and(|list| !list.is_complete());
+        if is_gathering { LockSet::NONE } else { self.stripe().into() }
+    }
+
+    fn stripe(&self) -> StripeIndex {
+        StripeIndex::of(self.slot)
     }
 
     /// `Continue` means that nothing is left in `range`.
@@ -102,7 +86,7 @@ impl KeyWalk {
         let mut expired = Vec::new();
         let flow = match self.shortlist.take() {
             None => self.walk_slots(access, &range, pattern, page, &mut expired),
-            Some(list) if list.next_shard().is_some() => self.gather(list, access, &range, pattern),
+            Some(list) if !list.is_complete() => self.gather(list, access, &range, pattern, page),
             Some(mut list) => {
                 let flow =
                     self.visit(&mut list, access, *range.start(), pattern, page, &mut expired);
@@ -118,7 +102,7 @@ impl KeyWalk {
         flow
     }
 
-    /// Goes on until the next slot is another shard's.
+    /// Goes on until the next slot is another stripe's.
     fn walk_slots(
         &mut self,
         access: &Access<'_>,
@@ -127,17 +111,16 @@ impl KeyWalk {
         page: &mut Page,
         expired: &mut Vec<Vec<u8>>,
     ) -> ControlFlow<Stop> {
-        let shard = self.shard();
+        let stripe = access.stripe(self.stripe());
         loop {
-            let later = access.shard(shard).prepare_slot_after(access.selected(), self.slot);
+            let later = stripe.prepare_slot_after(access.selected(), self.slot);
             self.walk_slot(access, range, pattern, page, expired)?;
-            self.upcoming.extend(later.map(Reverse));
-            match self.upcoming.pop() {
-                Some(Reverse(slot)) if slot <= range.end().slot() => self.slot = slot,
+            match later.or_else(|| self.stripe().slot_after()) {
+                Some(slot) if slot <= range.end().slot() => self.slot = slot,
                 _ => return Continue(()),
             }
-            page.charge(1);
-            if self.shard() != shard || page.is_slice_over() {
+            page.charge(if later.is_some() { 1 } else { STRIPE_WORK });
+            if later.is_none() || page.is_slice_over() {
                 return Break(Stop::Slice(Position::new(self.slot, 0)));
             }
         }
@@ -149,17 +132,18 @@ impl KeyWalk {
         access: &Access<'_>,
         range: &RangeInclusive<Position>,
         pattern: &Glob,
+        page: &mut Page,
     ) -> ControlFlow<Stop> {
         let mut next = *range.start();
-        self.shortlist = list.gather(access, range, pattern);
-        if let Some(list) = self.shortlist.as_mut().filter(|list| list.next_shard().is_none()) {
+        self.shortlist = list.gather(access, range, pattern, page);
+        if let Some(list) = self.shortlist.as_mut().filter(|list| list.is_complete()) {
             let Some(first) = list.first_from(next) else { return Continue(()) };
             (self.slot, next) = (first.slot(), first);
         }
         Break(Stop::Slice(next))
     }
 
-    /// Goes on until the next position is another shard's.
+    /// Goes on until the next position is another stripe's.
     fn visit(
         &mut self,
         list: &mut Shortlist,
@@ -169,10 +153,10 @@ impl KeyWalk {
         page: &mut Page,
         expired: &mut Vec<Vec<u8>>,
     ) -> ControlFlow<Stop> {
-        let (shard, mut next) = (self.shard(), list.first_from(from));
+        let (stripe, mut next) = (self.stripe(), list.first_from(from));
         while let Some(position) = next {
             self.slot = position.slot();
-            if self.shard() != shard || page.is_slice_over() {
+            if self.stripe() != stripe || page.is_slice_over() {
                 return Break(Stop::Slice(position));
             }
             self.walk_slot(access, &(position..=position), pattern, page, expired)?;
@@ -190,10 +174,10 @@ impl KeyWalk {
         page: &mut Page,
         expired: &mut Vec<Vec<u8>>,
     ) -> ControlFlow<Stop> {
-        let (shard, hashes) = (access.shard(self.shard()), self.filter.part.hashes());
+        let (stripe, hashes) = (access.stripe_of(self.slot), self.filter.part.hashes());
         let first = Position::new(self.slot, *hashes.start()).max(*range.start());
         let last = Position::new(self.slot, *hashes.end()).min(*range.end());
-        let mut items = shard.items_from(access.selected(), first);
+        let mut items = stripe.items_from(access.selected(), first);
         while let Some((position, item)) = items.next().filter(|(position, _)| *position <= last) {
             page.examine(position, item.name())?;
             if !pattern.matches(item.name()) {
@@ -201,7 +185,7 @@ impl KeyWalk {
                 continue;
             }
             if !self.permitted.covers(item.name())
-                || !self.filter.admits(&item, || shard.idle_seconds(&item))
+                || !self.filter.admits(&item, || stripe.idle_seconds(&item))
             {
                 continue;
             }

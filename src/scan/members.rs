@@ -8,7 +8,7 @@ use std::ops::{
 use super::page::{Page, Stop};
 use crate::{
     glob::Glob,
-    keyspace::{Access, Layout, ShardIndex},
+    keyspace::{Access, StripeIndex},
     number::format_double,
     position::Position,
     resp::Reply,
@@ -23,18 +23,18 @@ pub enum Columns {
 
 pub struct MemberWalk {
     key: Box<[u8]>,
-    shard: ShardIndex,
+    stripe: StripeIndex,
     expected: Type,
     columns: Columns,
 }
 
 impl MemberWalk {
-    pub fn new(layout: Layout, key: &[u8], expected: Type, columns: Columns) -> Self {
-        Self { key: key.into(), shard: layout.shard_of_key(key), expected, columns }
+    pub fn new(key: &[u8], expected: Type, columns: Columns) -> Self {
+        Self { key: key.into(), stripe: StripeIndex::of_key(key), expected, columns }
     }
 
-    pub fn shard(&self) -> ShardIndex {
-        self.shard
+    pub fn stripe(&self) -> StripeIndex {
+        self.stripe
     }
 
     pub fn values_per_entry(&self) -> usize {

@@ -1,6 +1,6 @@
 //! One call of SCAN, SSCAN, HSCAN, ZSCAN or KEYS, cut into short slices.
 //!
-//! A [`Scan`] takes no lock and reads no clock. Its driver asks which shard it needs, locks that,
+//! A [`Scan`] takes no lock and reads no clock. Its driver asks which stripe it needs, locks that,
 //! runs one slice, and tells it when its time is up. The keyspace may change freely between slices:
 //! a scan remembers only a position, just as a client's cursor does between calls.
 
@@ -27,7 +27,7 @@ use page::{Page, Stop};
 use crate::{
     cursor::Cursor,
     glob::Glob,
-    keyspace::{Access, ShardIndex},
+    keyspace::{Access, LockSet},
     position::Position,
     resp::Reply,
     slot::Slot,
@@ -97,10 +97,10 @@ impl Scan {
         };
         let possible = *possible.start()..=Position::new(last, u32::MAX).min(*possible.end());
         let range = clip(possible, cursor.key_position());
-        let mut walk = KeyWalk::new(access.layout(), &range, filter, detail);
+        let mut walk = KeyWalk::new(&range, filter, detail);
         if access.has_prefix_index() && !pattern.prefix().is_empty() && range.start() < range.end()
         {
-            walk.ask_index(&range, count);
+            walk.ask_index(access.layout(), &range, count);
         }
         Self::new(Walk::Keys(walk.into()), range, Query { cursor, pattern, count })
     }
@@ -126,11 +126,7 @@ impl Scan {
             None => Position::FIRST..=Position::LAST,
         };
         let range = clip(possible, query.cursor.member_position());
-        Self::new(
-            Walk::Members(MemberWalk::new(access.layout(), key, expected, columns)),
-            range,
-            query,
-        )
+        Self::new(Walk::Members(MemberWalk::new(key, expected, columns)), range, query)
     }
 
     /// A scan that is complete and empty.
@@ -145,12 +141,18 @@ impl Scan {
         Self { walk, pattern: query.pattern, page: Page::new(query.count), range, next_cursor }
     }
 
-    /// The shard that the next slice needs, or `None` once the page is complete.
-    pub fn next_shard(&self) -> Option<ShardIndex> {
+    /// What the next slice needs, which is one stripe at most. `None` once the page is complete.
+    pub fn next_locks(&self) -> Option<LockSet> {
         self.next_cursor.is_none().then(|| match &self.walk {
-            Walk::Keys(walk) => walk.shard(),
-            Walk::Members(walk) => walk.shard(),
+            Walk::Keys(walk) => walk.locks(),
+            Walk::Members(walk) => walk.stripe().into(),
         })
+    }
+
+    /// If not, the last slice has ended early with its stripe, and the next gets the rest of its
+    /// work. So a driver need not look at the clock for each of many small stripes.
+    pub fn has_used_its_slice(&self) -> bool {
+        self.page.is_slice_over()
     }
 
     /// Ends the page as soon as COUNT entries have been examined.
@@ -158,9 +160,11 @@ impl Scan {
         self.page.time_is_up();
     }
 
-    /// Does tens of microseconds of work, with [`Self::next_shard`] locked.
+    /// Does tens of microseconds of work, with [`Self::next_locks`] locked.
     pub fn run_slice(&mut self, access: &mut Access<'_>) -> Result<(), WrongType> {
-        self.page.start_slice();
+        if self.has_used_its_slice() {
+            self.page.start_slice();
+        }
         let (range, pattern, page) = (self.range.clone(), &self.pattern, &mut self.page);
         let flow = match &mut self.walk {
             Walk::Keys(walk) => walk.run_slice(access, range, pattern, page),

@@ -5,9 +5,10 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap, ops::RangeInclusive};
 
+use super::page::Page;
 use crate::{
     glob::Glob,
-    keyspace::{Access, ShardIndex},
+    keyspace::{Access, PrefixIndex, ShardIndex},
     position::Position,
 };
 
@@ -34,9 +35,8 @@ impl Shortlist {
         Self { shards, next_name: None, count, positions: BinaryHeap::new() }
     }
 
-    /// The shard that [`Self::gather`] needs, or `None` once the list is complete.
-    pub fn next_shard(&self) -> Option<ShardIndex> {
-        self.shards.last().copied()
+    pub fn is_complete(&self) -> bool {
+        self.shards.is_empty()
     }
 
     /// Lists some names. `None` means that there is no index, or that a walk would be quicker: to fill
@@ -46,33 +46,39 @@ impl Shortlist {
         access: &Access<'_>,
         range: &RangeInclusive<Position>,
         pattern: &Glob,
+        page: &mut Page,
     ) -> Option<Self> {
-        let (index, keys) = access.shard(self.next_shard()?).prefix_index(access.selected())?;
+        let keys = access.database_size().div_ceil(access.layout().shard_count());
         let limit =
             (self.count.saturating_mul(keys) / LISTING_COST).isqrt().min(keys / LISTING_COST);
-        let first = match self.next_name.take() {
-            None if index
-                .has_more_than(limit.clamp(FEW_NAMES, TOO_MANY_NAMES), pattern.prefix()) =>
-            {
-                return None;
-            }
-            None => pattern.prefix().to_vec(),
-            Some(name) => name,
+        let (shard, seed, mut listed) = (*self.shards.last()?, access.seed(), 0);
+        let list = |index: &PrefixIndex| {
+            let first = match self.next_name.take() {
+                None if index
+                    .has_more_than(limit.clamp(FEW_NAMES, TOO_MANY_NAMES), pattern.prefix()) =>
+                {
+                    return None;
+                }
+                None => pattern.prefix().to_vec(),
+                Some(name) => name,
+            };
+            index.visit_from(&first, |name| {
+                if !name.starts_with(pattern.prefix()) {
+                    return false;
+                }
+                if listed == SLICE_NAMES {
+                    self.next_name = Some(name.into());
+                    return false;
+                }
+                listed += 1;
+                let position = pattern.matches(name).then(|| seed.position(name));
+                self.positions.extend(position.filter(|it| range.contains(it)).map(Reverse));
+                true
+            });
+            Some(())
         };
-        let (seed, mut listed) = (access.seed(), 0);
-        index.visit_from(&first, |name| {
-            if !name.starts_with(pattern.prefix()) {
-                return false;
-            }
-            if listed == SLICE_NAMES {
-                self.next_name = Some(name.into());
-                return false;
-            }
-            listed += 1;
-            let position = pattern.matches(name).then(|| seed.position(name));
-            self.positions.extend(position.filter(|it| range.contains(it)).map(Reverse));
-            true
-        });
+        access.read_prefix_index(shard, list)??;
+        page.charge((listed + 1) * LISTING_COST);
         if self.next_name.is_none() {
             self.shards.pop();
         }

@@ -22,7 +22,7 @@ use crate::{
     clients::{Role, has_stopped_sending},
     commands::TABLE,
     engine::{self, Client, Ending, Engine, Next, Pending, Runner, route::may_acknowledge},
-    keyspace::Located,
+    keyspace::{Located, warm},
     net::Stream,
     replication::SyncRequest,
     resp::{Batch, Parser, ProtocolError, Reply},
@@ -330,7 +330,7 @@ impl Connection {
             located.clear();
             located
                 .extend(self.batch.all(&self.input).map(|args| Located::new(args.get(1)?, seed)));
-            self.runner.engine.keyspace.warm(self.client.db, &located);
+            warm(&self.runner.engine.keyspace, self.client.db, &located);
             for (index, key) in located.iter().enumerate() {
                 let request = self.batch.request(index, &self.input);
                 self.client.located = *key;

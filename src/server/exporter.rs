@@ -10,7 +10,6 @@ use hyper::{
     service::service_fn,
 };
 use hyper_util::rt::TokioIo;
-use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
 use super::{
@@ -18,21 +17,17 @@ use super::{
     lobby::Lobby,
     metrics_page,
 };
-use crate::{
-    engine::{Engine, why_ping_fails},
-    keyspace::ShardReport,
-};
+use crate::engine::{Engine, why_ping_fails};
 
 /// A connection carries one request, and is closed if that takes longer.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn run(listener: TcpListener, engine: Arc<Engine>, loops: Arc<Loops>, lobby: Lobby) {
-    let last_reports = Arc::new(Mutex::default());
     loop {
         let (stream, _) = next_connection(|| listener.accept()).await;
-        let (engine, loops, last_reports) = (engine.clone(), loops.clone(), last_reports.clone());
+        let (engine, loops) = (engine.clone(), loops.clone());
         let serve = |seat| async move {
-            let service = service_fn(|request| respond(request, &engine, &loops, &last_reports));
+            let service = service_fn(|request| respond(request, &engine, &loops));
             let served = http1::Builder::new()
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
@@ -70,11 +65,10 @@ async fn respond(
     request: Request<Incoming>,
     engine: &Engine,
     loops: &Loops,
-    last_reports: &Mutex<Vec<ShardReport>>,
 ) -> Result<Response<String>, Infallible> {
     let (status, body) = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/metrics") => {
-            (StatusCode::OK, metrics_page::render(engine, last_reports).await)
+            (StatusCode::OK, metrics_page::render(engine))
         }
         (&Method::GET | &Method::HEAD, "/health") => {
             health(request.uri().query(), engine, loops).await

@@ -1,51 +1,35 @@
 //! The metrics, gathered when they are scraped.
 //!
-//! The loops and shards keep plain counts of their own. Only here do those get names and labels,
+//! The loops and stripes keep plain counts of their own. Only here do those get names and labels,
 //! all of which come from the command table or are numbers.
 
-use std::{
-    sync::atomic::Ordering,
-    time::{Duration, Instant},
-};
+use std::{sync::atomic::Ordering, time::Instant};
 
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::{
     LabelSet, PrometheusBuilder,
     formatting::{write_help_line, write_metric_line, write_type_line},
 };
-use parking_lot::Mutex;
 
 use crate::{
     cluster::Cluster,
     commands::TABLE,
     engine::Engine,
-    keyspace::{Conditions, ShardReport},
+    keyspace::{Conditions, Survey},
     persistence::Activity,
     replication::LinkState,
     stats::{BUCKET_MICROS, CommandStats, Counter, Latency, Stats, resident_bytes},
 };
 
-/// How long a scrape waits for the shards, which a script may hold for good.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
-
-/// `last_reports` stand in for the shards' if those cannot be had.
-pub async fn render(engine: &Engine, last_reports: &Mutex<Vec<ShardReport>>) -> String {
-    let gather = async {
-        let mut reports = Vec::new();
-        for shard in engine.keyspace.layout().all_shards().iter() {
-            reports.push(engine.keyspace.lock(shard.into()).await.shard(shard).report());
-        }
-        *last_reports.lock() = reports;
-    };
-    let _ = tokio::time::timeout(LOCK_PATIENCE, gather).await;
-    let shards = last_reports.lock().clone();
+pub fn render(engine: &Engine) -> String {
+    let survey = Survey::of(&engine.keyspace);
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {
         record_clients(engine);
-        record_shards(&shards);
+        record_shards(&survey);
         record_commands(&engine.stats);
         record_memory(engine);
-        record_persistence(engine, shards.iter().map(|shard| shard.counters.changes).sum());
+        record_persistence(engine, engine.keyspace.changes());
         record_replication(engine);
         engine.cluster.iter().for_each(|cluster| record_cluster(engine, cluster));
     });
@@ -107,15 +91,13 @@ fn record_clients(engine: &Engine) {
 }
 
 #[rustfmt::skip]
-fn record_shards(shards: &[ShardReport]) {
-    let mut total = ShardReport::default();
+fn record_shards(Survey { total, shards, .. }: &Survey) {
     for (index, &shard) in shards.iter().enumerate() {
         let labels = [Label::new("shard", index.to_string())];
         set_gauge("keysweep_keys", "Keys in all databases.", &labels, shard.tables.keys);
         set_gauge("keysweep_expiring_keys", "Keys that have a deadline.", &labels, shard.tables.expiring_keys);
         set_gauge("keysweep_rehashing_dicts", "Dicts of keys in mid-rehash.", &labels, shard.tables.rehashing_dicts);
         set_counter("keysweep_rehashes_total", "Rehashes of dicts of keys begun.", &labels, shard.counters.rehashes);
-        total += shard;
     }
     set_counter("keysweep_keyspace_hits_total", "Reads that found their key.", &[], total.counters.hits);
     set_counter("keysweep_keyspace_misses_total", "Reads that found no key.", &[], total.counters.misses);
@@ -125,7 +107,7 @@ fn record_shards(shards: &[ShardReport]) {
 
 #[rustfmt::skip]
 fn record_memory(engine: &Engine) {
-    set_gauge("keysweep_memory_used_bytes", "Memory taken by keys, values and their tables.", &[], engine.keyspace.used_memory());
+    set_gauge("keysweep_memory_used_bytes", "Memory taken by keys, values and their tables.", &[], engine.keyspace.exact_memory());
     set_gauge("keysweep_memory_limit_bytes", "The setting maxmemory.", &[], engine.settings.current().memory.limit);
     if let Some(resident) = resident_bytes() {
         set_gauge("keysweep_memory_resident_bytes", "Memory of the process that is in RAM.", &[], resident);

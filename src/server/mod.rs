@@ -151,7 +151,7 @@ impl Server {
     fn spawn(engine: &Arc<Engine>, listeners: Listeners) -> io::Result<Self> {
         let start = |name: &str| Worker::start(name.to_owned(), engine.shutdown.done());
         let mut workers = Vec::new();
-        for shard in engine.keyspace.layout().all_shards().iter() {
+        for shard in engine.keyspace.layout().shards() {
             let worker =
                 Worker::start_movable(format!("loop-{}", shard.get()), engine.shutdown.done())?;
             worker.handle().spawn(upkeep::run(TABLE.runner(engine.clone()), shard));

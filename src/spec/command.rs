@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{config::Events, keyspace::Event, pubsub::Kind, resp::Args};
 
-/// The shards that are locked while a command runs.
+/// The stripes that are locked while a command runs.
 #[derive(Clone, Copy)]
 pub enum Scope {
     /// Those of its keys, if it has any.
@@ -15,6 +15,10 @@ pub enum Scope {
     All,
     /// All for a request that passes the test, and otherwise those of its keys.
     AllIf(fn(Args<'_>) -> bool),
+    /// None, as it reads published counts. All inside another command, which is to see no change.
+    AllIfNested,
+    /// That of the slot which this argument names.
+    Slot(usize),
     /// Those of the keys that the client watches.
     Watched,
     /// The same, and those that the queued commands need.
@@ -105,6 +109,11 @@ impl Spec {
         self.key_specs.iter().skip(lists_keys.into()).flat_map(move |spec| {
             spec.keys(args).map(move |key| (key, usage.unwrap_or(spec.usage)))
         })
+    }
+
+    /// On its own, a scan of the keys takes its locks as it goes.
+    pub fn spans_keyspace_if_nested(&self) -> bool {
+        matches!(self.scope, Scope::AllIfNested) || (self.is_scan && self.key_specs.is_empty())
     }
 
     pub fn subcommand(&self, name: &[u8]) -> Option<&Self> {

@@ -45,9 +45,9 @@ pub fn commands() -> Vec<Command> {
         changer("cluster|bumpepoch", 2, change::bumpepoch).tips(UNPREDICTABLE).about("", "Make this node's epoch the highest."),
         changer("cluster|flushslots", 2, change::flushslots).scope(Scope::All).about("", "Leave all slots of this empty node with no owner."),
         reader("cluster|keyslot", 3, keyslot).about("<key>", "Return a key's slot."),
-        reader("cluster|countkeysinslot", 3, countkeysinslot).scope(Scope::All)
+        reader("cluster|countkeysinslot", 3, countkeysinslot).scope(Scope::Slot(2))
             .about("<slot>", "Count this node's keys in a slot."),
-        reader("cluster|getkeysinslot", 4, getkeysinslot).scope(Scope::All).tips(UNPREDICTABLE)
+        reader("cluster|getkeysinslot", 4, getkeysinslot).scope(Scope::Slot(2)).tips(UNPREDICTABLE)
             .about("<slot> <count>", "Return some of this node's keys in a slot."),
         changer("cluster|meet", -4, change::meet).about("<host> <port> [<cluster port>]", "Make one cluster of this node's and another's."),
         changer("cluster|forget", 3, change::forget).about("<node>", "Take a node out of the cluster."),
@@ -123,7 +123,7 @@ fn keyslot(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 }
 
 fn count_in(cx: &Context<'_>, slot: Slot) -> usize {
-    cx.db.shard(cx.db.layout().shard_of(slot)).count_in(cx.db.selected(), slot)
+    cx.db.stripe_of(slot).count_in(cx.db.selected(), slot)
 }
 
 fn countkeysinslot(cx: &mut Context<'_>, args: Args<'_>) -> Result {
@@ -137,10 +137,7 @@ fn getkeysinslot(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let (slot, count) =
         (slot(&args[2])?, options::at_least(0, &args[3], "Invalid slot or number of keys")?);
     let permitted = Permitted::new(cx.reach(args, Rights::empty()).as_deref());
-    let items = cx
-        .db
-        .shard(cx.db.layout().shard_of(slot))
-        .items_from(cx.db.selected(), Position::new(slot, 0));
+    let items = cx.db.stripe_of(slot).items_from(cx.db.selected(), Position::new(slot, 0));
     let names = items.map(|(_, item)| item.name()).filter(|name| permitted.covers(name));
     cx.reply.bulks(names.take(count).collect::<Vec<_>>());
     Ok(())

@@ -76,18 +76,11 @@ pub fn all(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     let databases = layout.databases().filter(|&db| access.report(db).keys > 0);
     let slots = databases.flat_map(|db| (0..).map_while(Slot::new).map(move |slot| (db, slot)));
     let keys = slots.flat_map(|(db, slot)| {
-        access.shard(layout.shard_of(slot)).items_from(db, Position::new(slot, 0)).map(
-            move |(_, item)| {
-                let (db, expires) =
-                    ((db.get() as u64).to_le_bytes(), [item.deadline().is_some().into()]);
-                Digest::of_sequence([
-                    &db[..],
-                    item.name(),
-                    &expires,
-                    &Digest::of_value(item.value()).0,
-                ])
-            },
-        )
+        access.stripe_of(slot).items_from(db, Position::new(slot, 0)).map(move |(_, item)| {
+            let (db, expires) =
+                ((db.get() as u64).to_le_bytes(), [item.deadline().is_some().into()]);
+            Digest::of_sequence([&db[..], item.name(), &expires, &Digest::of_value(item.value()).0])
+        })
     });
     Digest::of_set(keys).write(cx.reply);
     Ok(())

@@ -7,7 +7,7 @@ use crate::{acl::Reason, engine::Context, pubsub::Kind};
 
 pub fn stats(cx: &Context<'_>, text: &mut Text) {
     let (stats, connections, counters) =
-        (&cx.engine.stats, &cx.engine.connections, cx.db.total_report().counters);
+        (&cx.engine.stats, &cx.engine.connections, text.survey(cx).total.counters);
     let (syncs, hub) = (&cx.engine.replication.syncs, cx.engine.keyspace.hub());
     let [commands, read, written] = cx.engine.gauges.lock().rates;
     text.counter("total_connections_received", connections.accepted.load(Relaxed));

@@ -25,7 +25,7 @@ pub fn persistence(cx: &Context<'_>, text: &mut Text) {
     let is_loading = cx.db.conditions().contains(Conditions::LOADING);
     let is_saving = report.running == Some(Activity::Saving) || report.save_is_scheduled;
     text.flag("loading", is_loading);
-    text.field("rdb_changes_since_last_save", cx.db.changes() - report.changes_saved);
+    text.field("rdb_changes_since_last_save", cx.db.changes().saturating_sub(report.changes_saved));
     text.flag("rdb_bgsave_in_progress", is_saving);
     text.field("rdb_last_save_time", report.last_save.0 / 1000);
     text.field("rdb_last_bgsave_status", status(report.saves.last_failure.is_none()));

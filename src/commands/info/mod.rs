@@ -4,6 +4,7 @@ mod counters;
 mod durability;
 
 use std::{
+    cell::OnceCell,
     collections::BTreeMap,
     fmt::{Display, Write},
 };
@@ -11,13 +12,14 @@ use std::{
 use super::prelude::*;
 use crate::{
     config::REDIS_VERSION,
+    keyspace::Survey,
     stats::{cpu_seconds, resident_bytes},
 };
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     vec![
-        Command::new("info", -1, info).with(ANY_TIME).scope(Scope::All).category(Categories::DANGEROUS)
+        Command::new("info", -1, info).with(ANY_TIME).scope(Scope::AllIfNested).category(Categories::DANGEROUS)
             .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])
             .about("[<section> ...]", "Return the server's state and counters."),
         Command::new("time", 1, time).with(ANY_TIME | FAST).tips(UNPREDICTABLE).about("", "Return the time in seconds and microseconds."),
@@ -47,12 +49,18 @@ const OPTIONAL_SECTIONS: &[&str] = &["Commandstats", "Latencystats"];
 #[derive(Default)]
 struct Text {
     lines: String,
+    /// It is taken when a section first needs it.
+    survey: OnceCell<Survey>,
     at_reset: BTreeMap<String, u64>,
     /// The counters that have been asked for, as they are now.
     totals: BTreeMap<String, u64>,
 }
 
 impl Text {
+    fn survey(&self, cx: &Context<'_>) -> &Survey {
+        self.survey.get_or_init(|| Survey::beside(&cx.db))
+    }
+
     fn field(&mut self, name: impl Display, value: impl Display) {
         let _ = write!(self.lines, "{name}:{value}\r\n");
     }
@@ -86,8 +94,6 @@ fn info(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let asks =
         |word: &str| args.skip(1).iter().any(|arg| arg.eq_ignore_ascii_case(word.as_bytes()));
     let (all, default) = (asks("all") || asks("everything"), args.len() == 1 || asks("default"));
-    // This brings the total that the sections read up to date.
-    cx.db.used_memory();
     let mut text = Text { at_reset: cx.engine.gauges.lock().at_reset.clone(), ..Text::default() };
     for (title, write) in SECTIONS {
         if all || asks(title) || (default && !OPTIONAL_SECTIONS.contains(title)) {
@@ -154,12 +160,13 @@ fn clients(cx: &Context<'_>, text: &mut Text) {
         "pubsub_clients",
         cx.engine.connections.open.all().iter().filter(|it| it.is_subscriber()).count(),
     );
-    text.field("total_blocking_keys", cx.db.count_awaited_keys());
-    text.field("total_blocking_keys_on_nokey", cx.db.count_eagerly_awaited_keys());
+    let report = text.survey(cx).total;
+    text.field("total_blocking_keys", report.awaited_keys);
+    text.field("total_blocking_keys_on_nokey", report.eagerly_awaited_keys);
 }
 
 fn memory(cx: &Context<'_>, text: &mut Text) {
-    let used = cx.engine.keyspace.used_memory();
+    let used = cx.db.used_memory();
     text.bytes("used_memory", used);
     text.bytes("used_memory_peak", peak_memory(cx));
     if let Some(resident) = resident_bytes() {
@@ -173,7 +180,7 @@ fn memory(cx: &Context<'_>, text: &mut Text) {
     text.field("number_of_functions", functions.function_count());
     text.field("number_of_libraries", functions.library_count());
     let index =
-        match (cx.client.config.indexes_prefixes, cx.db.total_report().tables.unbuilt_indexes) {
+        match (cx.client.config.indexes_prefixes, text.survey(cx).total.tables.unbuilt_indexes) {
             (false, _) => "off",
             (true, 0) => "ready",
             (true, _) => "building",
@@ -186,7 +193,7 @@ fn memory(cx: &Context<'_>, text: &mut Text) {
 
 pub fn peak_memory(cx: &Context<'_>) -> usize {
     let peak = &mut cx.engine.gauges.lock().peak_memory;
-    *peak = cx.engine.keyspace.used_memory().max(*peak);
+    *peak = cx.db.used_memory().max(*peak);
     *peak
 }
 
@@ -198,18 +205,15 @@ fn cpu(_: &Context<'_>, text: &mut Text) {
 }
 
 fn keyspace(cx: &Context<'_>, text: &mut Text) {
-    for db in cx.db.layout().databases() {
-        let report = cx.db.report(db);
-        if report.keys > 0 {
-            let mean_deadline = report.deadline_sum / report.expiring_keys.max(1) as i128;
-            let mean_ttl = (mean_deadline - i128::from(cx.db.now().0)).max(0);
-            text.field(
-                format_args!("db{}", db.get()),
-                format_args!(
-                    "keys={},expires={},avg_ttl={mean_ttl}",
-                    report.keys, report.expiring_keys
-                ),
-            );
-        }
+    for (db, report) in text.survey(cx).databases.clone() {
+        let mean_deadline = report.deadline_sum / report.expiring_keys.max(1) as i128;
+        let mean_ttl = (mean_deadline - i128::from(cx.db.now().0)).max(0);
+        text.field(
+            format_args!("db{}", db.get()),
+            format_args!(
+                "keys={},expires={},avg_ttl={mean_ttl}",
+                report.keys, report.expiring_keys
+            ),
+        );
     }
 }

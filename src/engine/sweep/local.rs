@@ -7,8 +7,9 @@ use crate::{
         client::Client,
         context::{Context, Runner},
         hold::Hold,
-        ready::{serve_all_ready_keys, serve_ready_keys},
+        ready::{lock_and_serve, serve_ready_keys},
     },
+    keyspace::StripeIndex,
     resp::Reply,
     spec::{Error, Result, Spec},
 };
@@ -47,21 +48,23 @@ pub async fn delete_here(
         if client.pace.is_turn_over() {
             client.pace.yield_turn().await;
         }
-        let shard = runner.engine.keyspace.layout().shard_of_key(next);
-        let has_ready_keys = {
-            let Some(db) = runner.engine.keyspace.lock_unless_busy(shard.into()).await else {
+        let unserved = {
+            let locks = StripeIndex::of_key(next).into();
+            let Some(db) = runner.engine.keyspace.lock_unless_busy(locks).await else {
                 return Swept { halt: Some(Error::Busy.into()), ..swept };
             };
             let mut cx = Context::new(runner, command, client, &mut no_reply, db);
             // Blocked clients go first.
-            cx.db.has_ready_keys() || {
+            if !cx.db.has_ready_keys() {
                 swept.halt = batch::sweep_batch(&mut cx, step, names, &mut swept).err();
                 cx.end_unit();
-                cx.db.has_ready_keys() && serve_ready_keys(&mut cx)
             }
+            cx.db.has_ready_keys().then(|| serve_ready_keys(&mut cx)).flatten()
         };
-        if has_ready_keys {
-            serve_all_ready_keys(runner, &client.stats).await;
+        if let Some(locks) = unserved
+            && let Err(busy) = lock_and_serve(runner, *locks, &client.stats).await
+        {
+            swept.halt = Some(busy.into());
         }
         client.pace.lap();
     }

@@ -1,136 +1,107 @@
-//! The prefix index: the names of one table in ascending order, in packed leaves under a B-tree.
+//! The prefix index: a tree of names for each shard and database.
+//!
+//! A scan must ask every tree, so there is one for each shard rather than each stripe. Each shard's
+//! trees have a lock of their own, which is the last that anyone takes. Every write keeps them true,
+//! while upkeep adds the keys that were there before.
 
 mod leaf;
+mod tree;
 
-use std::{
-    collections::BTreeMap,
-    ops::Bound::{Included, Unbounded},
+use std::mem;
+
+use crossbeam::utils::CachePadded;
+use parking_lot::Mutex;
+
+pub use tree::PrefixIndex;
+
+use super::{
+    by_database::ByDatabase,
+    layout::{DbIndex, ShardIndex},
 };
-
-use leaf::Leaf;
-use smallvec::SmallVec;
-
 use crate::dict::HeapSize;
 
-/// A leaf splits once it is past both.
-const MAX_LEAF_BYTES: usize = 256;
-const MAX_LEAF_NAMES: usize = 24;
-/// One with fewer gives them to the leaf before it.
-const MIN_LEAF_NAMES: usize = 6;
-/// A leaf's share of the tree's nodes, which are about two thirds full.
-const LEAF_OVERHEAD: usize = (size_of::<Fence>() + size_of::<Leaf>()) * 3 / 2;
+/// `None` while the index is off.
+type Trees = Option<ByDatabase<Tree>>;
 
-/// No name in its leaf is less, and every name in the leaves before is. The first is empty.
-type Fence = SmallVec<[u8; 24]>;
+pub struct Indexes(Box<[CachePadded<Mutex<Trees>>]>);
 
-pub struct PrefixIndex {
-    leaves: BTreeMap<Fence, Leaf>,
-    bytes: usize,
+#[derive(Default)]
+struct Tree {
+    names: PrefixIndex,
+    /// How many tables still have keys to add.
+    unbuilt: usize,
 }
 
-impl Default for PrefixIndex {
-    fn default() -> Self {
-        Self { leaves: [(Fence::new(), Leaf::default())].into(), bytes: 0 }
+impl Indexes {
+    pub fn new(shards: usize) -> Self {
+        Self((0..shards).map(|_| CachePadded::default()).collect())
     }
-}
 
-impl HeapSize for PrefixIndex {
-    fn heap_size(&self) -> usize {
-        self.bytes + (self.leaves.len() - 1) * LEAF_OVERHEAD
+    /// If the tree is complete.
+    pub fn read<R>(
+        &self,
+        shard: ShardIndex,
+        db: DbIndex,
+        look: impl FnOnce(&PrefixIndex) -> R,
+    ) -> Option<R> {
+        let mut trees = self.0[shard.0].lock();
+        let tree = trees.as_mut()?.get_mut(db);
+        (tree.unbuilt == 0).then(|| look(&tree.names))
     }
-}
 
-impl PrefixIndex {
-    /// Does nothing to a name that is there.
-    pub fn insert(&mut self, name: &[u8]) {
-        let (_, leaf) = holder(&mut self.leaves, name);
-        self.bytes -= leaf.size();
-        leaf.insert(name);
-        let later =
-            (leaf.len() > MAX_LEAF_NAMES && leaf.size() > MAX_LEAF_BYTES).then(|| leaf.split());
-        self.bytes += leaf.size();
-        if let Some((fence, later)) = later {
-            self.bytes += later.size();
-            self.leaves.insert(Fence::from_slice(&fence), later);
+    /// Returns by how many bytes the tree has grown.
+    pub fn edit(
+        &self,
+        shard: ShardIndex,
+        db: DbIndex,
+        change: impl FnOnce(&mut PrefixIndex),
+    ) -> isize {
+        let mut trees = self.0[shard.0].lock();
+        let Some(Tree { names, .. }) = trees.as_mut().map(|it| it.get_mut(db)) else { return 0 };
+        let before = names.heap_size();
+        change(names);
+        names.heap_size() as isize - before as isize
+    }
+
+    /// Each of `unbuilt` is a table that has keys to add.
+    pub fn turn_on(&self, shard: ShardIndex, unbuilt: impl Iterator<Item = DbIndex>) {
+        let mut trees = ByDatabase::<Tree>::default();
+        unbuilt.for_each(|db| trees.get_mut(db).unbuilt += 1);
+        *self.0[shard.0].lock() = Some(trees);
+    }
+
+    pub fn note_table_built(&self, shard: ShardIndex, db: DbIndex) {
+        self.0[shard.0].lock().iter_mut().for_each(|trees| trees.get_mut(db).unbuilt -= 1);
+    }
+
+    /// Returns the trees that it no longer keeps.
+    pub fn turn_off(&self) -> Vec<PrefixIndex> {
+        let mut former = Vec::new();
+        for mut trees in self.0.iter().filter_map(|trees| trees.lock().take()) {
+            former.extend(trees.iter_mut().map(|(_, tree)| mem::take(&mut tree.names)));
         }
+        former
     }
 
-    pub fn remove(&mut self, name: &[u8]) {
-        let (fence, leaf) = holder(&mut self.leaves, name);
-        self.bytes -= leaf.size();
-        leaf.remove(name);
-        if leaf.len() >= MIN_LEAF_NAMES || fence.is_empty() {
-            self.bytes += leaf.size();
-            return;
-        }
-        let fence = fence.clone();
-        self.leaves.remove(&fence).unwrap_or_default().visit(|name| {
-            self.insert(name);
-            true
-        });
-    }
-
-    /// Whether more than `limit` names start with `prefix`, give or take two leaves.
-    pub fn has_more_than(&self, limit: usize, prefix: &[u8]) -> bool {
-        let within = self.leaves.range::<[u8], _>((Included(prefix), Unbounded));
-        let mut sizes =
-            within.take_while(|(fence, _)| fence.starts_with(prefix)).map(|(_, leaf)| leaf.len());
-        sizes.try_fold(limit, usize::checked_sub).is_none()
-    }
-
-    /// Shows the names from `first` on in turn, until `visit` answers false.
-    pub fn visit_from(&self, first: &[u8], mut visit: impl FnMut(&[u8]) -> bool) {
-        let (fence, _) = self
-            .leaves
-            .range::<[u8], _>((Unbounded, Included(first)))
-            .next_back()
-            .expect(HAS_FIRST);
-        let mut leaves = self.leaves.range::<[u8], _>((Included(&fence[..]), Unbounded));
-        leaves.all(|(_, leaf)| leaf.visit(|name| name < first || visit(name)));
-    }
-}
-
-const HAS_FIRST: &str = "the first fence is before every name";
-
-fn holder<'a>(leaves: &'a mut BTreeMap<Fence, Leaf>, name: &[u8]) -> (&'a Fence, &'a mut Leaf) {
-    leaves.range_mut::<[u8], _>((Unbounded, Included(name))).next_back().expect(HAS_FIRST)
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
-
-    use super::*;
-
-    #[test]
-    fn it_agrees_with_a_sorted_set_and_gives_its_memory_back() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let name = |rng: &mut fastrand::Rng| -> Vec<u8> {
-            let stem =
-                vec![b'x'; [0, 0, 0, 130, 20_000][rng.usize(..5) * usize::from(rng.u8(..) < 30)]];
-            stem.into_iter()
-                .chain((0..rng.usize(..7)).map(|_| [0, b'a', b'b', 255][rng.usize(..4)]))
-                .collect()
+    /// The same for one database, which starts again with none.
+    pub fn flush(&self, db: DbIndex) -> Vec<PrefixIndex> {
+        let take = |trees: &mut Trees| {
+            let trees = trees.as_mut().filter(|it| it.get(db).is_some())?;
+            Some(mem::take(trees.get_mut(db)).names)
         };
-        let (mut index, mut model) = (PrefixIndex::default(), BTreeSet::new());
-        for step in 0..60_000 {
-            let name = name(&mut rng);
-            if rng.u32(..100) < [85, 15][step / 15_000 % 2] {
-                index.insert(&name);
-                model.insert(name.clone());
-            } else {
-                index.remove(&name);
-                model.remove(&name);
-            }
-            let (mut seen, wanted) = (Vec::new(), if step % 2000 == 0 { usize::MAX } else { 3 });
-            index.visit_from(&name, |name| {
-                seen.push(name.to_vec());
-                seen.len() < wanted
-            });
-            assert!(seen.iter().eq(model.range(name..).take(wanted)), "at step {step}");
-        }
-        assert!(index.has_more_than(100, b"a") && !index.has_more_than(model.len() / 2, b"a"));
-        model.iter().for_each(|name| index.remove(name));
-        assert_eq!(index.heap_size(), 0);
+        self.0.iter().filter_map(|trees| take(&mut trees.lock())).collect()
+    }
+
+    pub fn swap(&self, first: DbIndex, second: DbIndex) {
+        self.0
+            .iter()
+            .for_each(|it| it.lock().iter_mut().for_each(|trees| trees.swap(first, second)));
+    }
+
+    pub fn bytes(&self) -> usize {
+        let bytes = |trees: &Trees| -> usize {
+            trees.iter().flat_map(ByDatabase::iter).map(|(_, it)| it.names.heap_size()).sum()
+        };
+        self.0.iter().map(|trees| bytes(&trees.lock())).sum()
     }
 }

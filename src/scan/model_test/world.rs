@@ -10,7 +10,7 @@ use fastrand::Rng;
 use crate::{
     clock::{Clock, Timestamp},
     config::Config,
-    keyspace::{Access, DbIndex, Keyspace, Outcome},
+    keyspace::{Access, DbIndex, Keyspace, Outcome, Survey},
     position::Seed,
     testing::{ManualClock, keyspace, lock_all},
     value::{Hash, Rules, Set, SortedSet, Type, Value, ValueRef},
@@ -212,20 +212,21 @@ impl World {
                 .unwrap();
         lock_all(&self.keyspace).configure(&config);
         if self.rng.bool() {
-            while lock_all(&self.keyspace).total_report().tables.unbuilt_indexes > 0 {
+            while Survey::of(&self.keyspace).total.tables.unbuilt_indexes > 0 {
                 self.run_some_upkeep();
             }
         }
     }
 
     pub fn is_indexed(&self) -> bool {
-        let access = lock_all(&self.keyspace);
-        access.has_prefix_index() && access.total_report().tables.unbuilt_indexes == 0
+        access.has_prefix_index() && Survey::of(&self.keyspace).total.tables.unbuilt_indexes == 0
     }
 
     fn run_some_upkeep(&mut self) {
         let mut access = lock_all(&self.keyspace);
-        self.keyspace.layout().all_shards().iter().for_each(|shard| _ = access.upkeep(shard));
+        for shard in self.keyspace.layout().shards() {
+            self.keyspace.stripes_to_keep_up(shard).for_each(|stripe| _ = access.upkeep(stripe));
+        }
     }
 
     /// Loads the same entries afresh, as a restart would. A small collection becomes compact.
