@@ -14,8 +14,8 @@
 //! - **Receipts.** While the intake is open, the log and the stream grow only by what is collected,
 //!   so a receipt is the origin plus the place's offset. Any other change closes the intake first,
 //!   which also passes through every lane. So no thread still reads the origin when it is next set.
-//! - **Wake-ups.** A reader marks the place as awaited, and then collects once more. A swap before
-//!   the mark is collected. The first one after it sees the mark, and its thread wakes the readers.
+//! - **Wake-ups.** A reader marks the place as awaited, and then collects. A swap before the mark
+//!   is collected. The first one after it sees the mark, and its thread wakes the readers.
 //! - **No deadlock.** Nobody waits for anything while holding a lane.
 //!
 //! There is one [`Collector`], under the journal's lock. To hold it is the right to open, close and

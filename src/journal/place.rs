@@ -16,7 +16,7 @@ pub struct Place(pub u64);
 impl Place {
     /// Which of a lane's two buffers is being filled.
     pub const HALF: u64 = 1 << 2;
-    /// A reader has reached the end of the stream, and whoever moves the end must wake it.
+    /// A reader may be waiting at the end of the stream, so whoever moves the end must wake it.
     pub const AWAITED: u64 = 1 << 3;
     const DB_SHIFT: u32 = 4;
     const OFFSET_SHIFT: u32 = Self::DB_SHIFT + u16::BITS;

@@ -25,23 +25,14 @@ impl StreamReader {
         out.clear();
         loop {
             let changed = self.journal.stream_changed.notified();
-            self.try_read(out)?;
+            // The mark comes first, so that a unit which is not collected here wakes this reader.
+            self.journal.intake.mark_awaited();
+            self.journal.collect().stream.read(self.number, out)?;
             if !out.is_empty() {
                 return Some(());
             }
             changed.await;
         }
-    }
-
-    fn try_read(&self, out: &mut Vec<u8>) -> Option<()> {
-        let mut state = self.journal.collect();
-        state.stream.read(self.number, out)?;
-        if out.is_empty() {
-            self.journal.intake.mark_awaited();
-            state.collect(&self.journal.intake);
-            state.stream.read(self.number, out)?;
-        }
-        Some(())
     }
 }
 

@@ -349,6 +349,18 @@ fn a_replica_logs_its_own_writes_among_its_primarys_and_passes_on_only_the_latte
 }
 
 #[test]
+fn a_log_and_a_stream_in_different_databases_each_select_for_themselves() {
+    let (journal, _reader) = journal_with(Targets::all());
+    set(&journal, 0, b"v");
+    let mut effects = Effects::default();
+    effects.targets = Targets::LOG;
+    effects.push(1, [&b"FLUSHDB"[..]]);
+    journal.commit(&mut effects);
+    let (before, after) = (journal.commit(&mut Effects::default()), set(&journal, 1, b"v"));
+    assert_eq!((after.log - before.log, after.stream - before.stream), (27, 23 + 27));
+}
+
+#[test]
 fn receipts_follow_a_replacement_of_the_data_and_the_end_of_the_log() {
     let (journal, _) = journal_with(Targets::all());
     let two = || [(); 2].map(|()| set(&journal, 0, b"v"));
