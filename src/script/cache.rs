@@ -5,15 +5,14 @@ use std::{collections::HashMap, sync::Arc};
 use parking_lot::Mutex;
 
 use super::{
-    Program, ScriptFlags, flags_of_script, shebang,
+    Program, ScriptFlags, flags_of_script,
+    sha::{Sha, parse_sha, sha_of},
+    shebang,
     vm::{Purpose, Vm},
 };
 
 /// Of the scripts that only EVAL has brought, the least recently used goes to make room.
 const MAX_PASSING_SCRIPTS: usize = 500;
-
-/// In lower-case hex.
-type Sha = [u8; 40];
 
 pub struct Script {
     sha: Sha,
@@ -127,16 +126,4 @@ impl Inner {
         *used = self.uses;
         Some(script.clone())
     }
-}
-
-pub(super) fn sha_of(text: &[u8]) -> Sha {
-    let digest = sha1_smol::Sha1::from(text).digest().bytes();
-    std::array::from_fn(|at| {
-        let shift = if at % 2 == 0 { 4 } else { 0 };
-        b"0123456789abcdef"[usize::from(digest[at / 2] >> shift & 0xF)]
-    })
-}
-
-fn parse_sha(text: &[u8]) -> Option<Sha> {
-    Sha::try_from(text).ok().map(|sha| sha.map(|digit| digit.to_ascii_lowercase()))
 }

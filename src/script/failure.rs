@@ -6,7 +6,7 @@
 
 use mlua::{Error, Lua, Result, Table, Value};
 
-use super::{lossy, run};
+use super::lossy;
 
 /// The name of the chunk that has the sandbox's wrappers. Errors never point into it.
 pub const SANDBOX: &str = "sandbox";
@@ -90,9 +90,8 @@ pub fn text_of(error: &Error) -> String {
     }
 }
 
-/// What a script gets to see of an error that it has caught. One that is being stopped catches none.
+/// What a script gets to see of an error that it has caught.
 pub fn as_lua_value(lua: &Lua, error: Value) -> Result<Value> {
-    run::check_not_stopped()?;
     let text = match &error {
         Value::Error(error) => match error.downcast_ref::<Failure>() {
             Some(failure) => return failure.to_table(lua).map(Value::Table),

@@ -3,29 +3,16 @@
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
-    time::Duration,
 };
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::{
-    Program, ScriptFlags, register, shebang,
+    library::{self, Function, Library, LoadLimits},
+    shebang,
     vm::{Purpose, Vm},
 };
-
-pub struct Library {
-    pub name: String,
-    pub source: Box<[u8]>,
-    pub functions: Vec<Arc<Function>>,
-}
-
-pub struct Function {
-    pub name: String,
-    pub description: Option<Vec<u8>>,
-    pub flags: ScriptFlags,
-    pub program: Program,
-}
 
 /// What becomes of the libraries that are there when others come.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,13 +21,6 @@ pub enum Collision {
     /// Those of the same names go.
     Replace,
     ReplaceAll,
-}
-
-/// The default is none, for a library that was accepted before under limits that we do not know.
-#[derive(Clone, Copy, Default)]
-pub struct LoadLimits {
-    pub time: Option<Duration>,
-    pub memory_bytes: usize,
 }
 
 /// Its lock is never held while Lua runs. One thread at a time may change it.
@@ -128,7 +108,7 @@ impl Functions {
     fn compile(&self, source: &[u8], limits: LoadLimits) -> Result<Library, String> {
         let name = shebang::name_of_library(source)?;
         let vm = Vm::get_or_start(&mut self.0.lock().vm, Purpose::Functions)?;
-        let functions = register::functions_of(&vm, shebang::split(source).1, limits)?;
+        let functions = library::functions_of(&vm, shebang::split(source).1, limits)?;
         let functions = functions.into_iter().map(Arc::new).collect();
         Ok(Library { name, source: source.into(), functions })
     }

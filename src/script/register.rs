@@ -1,105 +1,41 @@
-//! Running a library's code, which calls `redis.register_function`.
+//! `redis.register_function`, which a library's code calls.
 
-use std::{collections::BTreeMap, sync::Arc, thread, time::Instant};
+use std::collections::BTreeMap;
 
 use mlua::{Lua, RegistryKey, Result, Table, Value};
 use scoped_tls_hkt::scoped_thread_local;
 
-use super::{
-    Function, Host, LoadLimits, STACK_BYTES, ScriptFlags, failure::refusal, libraries,
-    native::Arguments, shebang::valid_name, vm::Vm,
-};
-use crate::{
-    journal::Targets,
-    resp::{Args, Reply},
-};
+use super::{ScriptFlags, failure::refusal, libraries, native::Arguments, shebang::valid_name};
 
 /// The names and descriptions of one library, which Lua's limit does not cover.
 const MAX_REGISTERED_BYTES: usize = 64 << 20;
 
 #[derive(Default)]
-struct Registry {
-    functions: BTreeMap<String, Registered>,
+pub struct Registry {
+    pub functions: BTreeMap<String, Registered>,
     bytes: usize,
 }
 
-struct Registered {
-    description: Option<Vec<u8>>,
-    flags: ScriptFlags,
-    callback: RegistryKey,
+pub struct Registered {
+    pub description: Option<Vec<u8>>,
+    pub flags: ScriptFlags,
+    pub callback: RegistryKey,
 }
 
 scoped_thread_local!(static mut REGISTRY: Registry);
+
+impl Registry {
+    /// Takes in what `library` registers on this thread.
+    pub fn fill<R>(&mut self, library: impl FnOnce() -> R) -> R {
+        REGISTRY.set(self, library)
+    }
+}
 
 /// `redis`, as a library sees it while it loads.
 pub fn api(lua: &Lua) -> Result<Table> {
     let api = libraries::basic_api(lua)?;
     api.define("register_function", register_function)?;
     Ok(api.table)
-}
-
-/// It runs on a thread of its own, since those that read files and primaries have small stacks.
-pub fn functions_of(
-    vm: &Arc<Vm>,
-    code: &[u8],
-    limits: LoadLimits,
-) -> std::result::Result<Vec<Function>, String> {
-    let builder = thread::Builder::new().name("library".to_owned()).stack_size(STACK_BYTES);
-    let registry = thread::scope(|scope| {
-        let thread = builder.spawn_scoped(scope, || run(vm, code, limits));
-        let joined = thread.map_err(|error| error.to_string())?.join();
-        joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    })?;
-    if registry.functions.is_empty() {
-        return Err("No functions registered".to_owned());
-    }
-    let finish = |(name, Registered { description, flags, callback })| Function {
-        name,
-        description,
-        flags,
-        program: vm.program(callback),
-    };
-    Ok(registry.functions.into_iter().map(finish).collect())
-}
-
-fn run(vm: &Arc<Vm>, code: &[u8], limits: LoadLimits) -> std::result::Result<Registry, String> {
-    let program = vm
-        .compile("@user_function", code, limits.memory_bytes)
-        .map_err(|problem| format!("Error compiling function: {problem}"))?;
-    let deadline = limits.time.map(|time| Instant::now() + time);
-    let (mut host, mut registry) =
-        (Timer { deadline, reply: Reply::default() }, Registry::default());
-    REGISTRY
-        .set(&mut registry, || program.run_as_library(&mut host, limits.memory_bytes))
-        .map_err(|failure| format!("Error registering functions: {failure}"))?;
-    Ok(registry)
-}
-
-/// The host of a library that loads. It offers no commands.
-struct Timer {
-    deadline: Option<Instant>,
-    reply: Reply,
-}
-
-impl Host for Timer {
-    fn call(&mut self, _: Args<'_>, reply: &mut Reply) {
-        reply.error("ERR Commands cannot be called while a library loads");
-    }
-
-    fn may_call(&self, _: Args<'_>) -> Option<bool> {
-        Some(false)
-    }
-
-    fn send_writes_to(&mut self, _: Targets) {}
-
-    fn poll(&mut self) -> std::result::Result<(), &'static str> {
-        let is_late = self.deadline.is_some_and(|deadline| Instant::now() > deadline);
-        if is_late { Err("FUNCTION LOAD timeout") } else { Ok(()) }
-    }
-
-    fn reply(&mut self) -> &mut Reply {
-        &mut self.reply
-    }
 }
 
 #[derive(Default)]

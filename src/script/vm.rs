@@ -74,8 +74,12 @@ impl Vm {
     fn new(purpose: Purpose) -> mlua::Result<Self> {
         let standard = StdLib::TABLE | StdLib::STRING | StdLib::MATH | StdLib::OS;
         let lua = Lua::new_with(standard, LuaOptions::default())?;
+        // A script that is being stopped catches no error.
+        let caught = |lua: &Lua, error| {
+            run::check_not_stopped().and_then(|()| failure::as_lua_value(lua, error))
+        };
         let native = lua.create_table_from([
-            ("caught", lua.create_function(failure::as_lua_value)?),
+            ("caught", lua.create_function(caught)?),
             ("uncaught", lua.create_function(failure::as_failure)?),
             ("is_stopped", lua.create_function(|_, ()| Ok(run::check_not_stopped().is_err()))?),
             ("poll", lua.create_function(|_, ()| run::poll())?),

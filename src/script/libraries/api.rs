@@ -9,11 +9,11 @@ use crate::{
     resp::{OwnedArgs, Protocol},
     script::{
         Failure,
-        cache::sha_of,
         failure::refusal,
         from_reply, lossy,
         native::{Arguments, Module},
         run::{self, Run},
+        sha::sha_of,
     },
 };
 
