@@ -12,7 +12,7 @@ use std::{
 };
 
 use crossbeam::utils::CachePadded;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 /// The upper bounds of a latency histogram's buckets. One more bucket takes the rest.
 pub const BUCKET_MICROS: [u64; 18] = [
@@ -75,6 +75,7 @@ pub struct ScanStats {
 }
 
 /// Aligned so that no two loops write to one cache line.
+#[derive(Default)]
 #[repr(align(128))]
 pub struct LoopStats {
     /// Which loop these are of.
@@ -90,9 +91,16 @@ pub struct LoopStats {
     pub ask_redirects: Counter,
     pub bytes_read: Counter,
     pub bytes_written: Counter,
+    pub proved_scripts: Counter,
+    pub open_scripts: Counter,
 }
 
 impl LoopStats {
+    fn new(index: usize, commands: usize) -> Arc<Self> {
+        let commands = (0..commands).map(|_| CachePadded::default()).collect();
+        Arc::new(Self { index, commands, ..Self::default() })
+    }
+
     pub fn count_error(&self, message: &str) {
         /// Scripts can make up any number of codes, of any length.
         const MAX_CODES: usize = 128;
@@ -112,7 +120,10 @@ impl LoopStats {
 }
 
 pub struct Stats {
-    loops: Box<[Arc<LoopStats>]>,
+    /// Those of each loop, and then the spares.
+    all: RwLock<Vec<Arc<LoopStats>>>,
+    loops: usize,
+    commands: usize,
     /// By command, as of the last CONFIG RESETSTAT. The counters themselves never go back.
     latency_at_reset: Mutex<Vec<Latency>>,
 }
@@ -152,43 +163,40 @@ impl Latency {
 
 impl Stats {
     pub fn new(loops: usize, commands: usize) -> Self {
-        let new_loop = |index| LoopStats {
-            index,
-            commands: (0..commands).map(|_| CachePadded::default()).collect(),
-            error_replies: Counter::default(),
-            errors: Mutex::default(),
-            overflows: Counter::default(),
-            moved_redirects: Counter::default(),
-            ask_redirects: Counter::default(),
-            bytes_read: Counter::default(),
-            bytes_written: Counter::default(),
-        };
-        Self {
-            loops: (0..loops).map(new_loop).map(Into::into).collect(),
-            latency_at_reset: Mutex::default(),
-        }
+        let all = RwLock::new((0..loops).map(|index| LoopStats::new(index, commands)).collect());
+        Self { all, loops, commands, latency_at_reset: Mutex::default() }
     }
 
     pub fn of_loop(&self, index: usize) -> Arc<LoopStats> {
-        self.loops[index].clone()
+        self.all.read()[index].clone()
+    }
+
+    /// Counts that nobody else has, for a thread that runs beside that loop. They count in the sums,
+    /// and are lent again once they are dropped.
+    pub fn spare(&self, index: usize) -> Arc<LoopStats> {
+        let mut all = self.all.write();
+        let is_free =
+            |it: &mut Arc<LoopStats>| Arc::get_mut(it).is_some_and(|it| it.index == index);
+        let at = all[self.loops..].iter_mut().position(is_free).map(|at| self.loops + at);
+        all.extend(at.is_none().then(|| LoopStats::new(index, self.commands)));
+        all[at.unwrap_or(all.len() - 1)].clone()
     }
 
     pub fn sum(&self, counter: impl Fn(&LoopStats) -> &Counter) -> u64 {
-        self.loops.iter().map(|stats| counter(stats).get()).sum()
+        self.all.read().iter().map(|stats| counter(stats).get()).sum()
     }
 
     pub fn errors(&self) -> BTreeMap<String, u64> {
         let mut total = BTreeMap::new();
-        for (code, count) in self.loops.iter().flat_map(|stats| stats.errors.lock().clone()) {
+        for (code, count) in self.all.read().iter().flat_map(|stats| stats.errors.lock().clone()) {
             *total.entry(code).or_default() += count;
         }
         total
     }
 
     pub fn reset(&self) {
-        *self.latency_at_reset.lock() =
-            (0..self.loops[0].commands.len()).map(|it| self.latency(it)).collect();
-        self.loops.iter().for_each(|stats| stats.errors.lock().clear());
+        *self.latency_at_reset.lock() = (0..self.commands).map(|it| self.latency(it)).collect();
+        self.all.read().iter().for_each(|stats| stats.errors.lock().clear());
     }
 
     pub fn latency_since_reset(&self, command: usize) -> Latency {
@@ -202,7 +210,7 @@ impl Stats {
     }
 
     pub fn latency(&self, command: usize) -> Latency {
-        Latency::sum(self.loops.iter().map(|stats| &stats.commands[command].latency))
+        Latency::sum(self.all.read().iter().map(|stats| &stats.commands[command].latency))
     }
 }
 

@@ -1,14 +1,19 @@
-//! What other threads know of a script that is slow, and how they stop it. It needs no shard's lock,
-//! nor Lua's. A script that ends quickly never comes here.
+//! What other threads know of the scripts that are slow, and how they stop one. It needs no stripe's
+//! lock, nor Lua's. A script that ends quickly never comes here.
 
 use std::{
-    sync::atomic::{AtomicUsize, Ordering},
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
     time::Instant,
 };
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use crate::{
+    keyspace::{Conditions, Keyspace},
     resp::OwnedArgs,
     spec::{Error, Result},
 };
@@ -19,21 +24,27 @@ pub enum ScriptKind {
     Function,
 }
 
-#[derive(Default)]
 pub struct Supervisor {
-    slow: Mutex<Option<SlowScript>>,
-    /// How many shutdowns that will not save are waiting for the shards.
+    keyspace: Arc<Keyspace>,
+    /// By the id of the client.
+    slow: Mutex<BTreeMap<u64, SlowScript>>,
+    /// How many shutdowns that will not save are waiting for the locks.
     shutdowns: AtomicUsize,
 }
 
+#[derive(Clone)]
 pub struct SlowScript {
     pub kind: ScriptKind,
     pub name: String,
-    pub command: OwnedArgs,
+    pub command: Arc<OwnedArgs>,
     pub started: Instant,
     /// Of these two, only the first to come is ever set.
     pub has_written: bool,
     pub is_killed: bool,
+    /// For a stripe that another holds.
+    pub is_waiting: bool,
+    /// It has run for longer than `busy-reply-threshold`.
+    pub is_busy: bool,
 }
 
 /// While it lives, a script that keeps the server busy is ended, even if it has written.
@@ -46,12 +57,40 @@ impl Drop for Abandoning<'_> {
 }
 
 impl Supervisor {
-    pub fn slow(&self) -> MutexGuard<'_, Option<SlowScript>> {
-        self.slow.lock()
+    pub fn new(keyspace: Arc<Keyspace>) -> Self {
+        Self { keyspace, slow: Mutex::default(), shutdowns: AtomicUsize::new(0) }
     }
 
+    pub fn add(&self, client: u64, script: SlowScript) {
+        self.slow.lock().insert(client, script);
+    }
+
+    /// The server is busy while any script is.
+    pub fn update<R>(&self, client: u64, change: impl FnOnce(&mut SlowScript) -> R) -> R {
+        let mut slow = self.slow.lock();
+        let result = change(slow.get_mut(&client).expect("a slow script has been added"));
+        self.keyspace.conditions.set(Conditions::BUSY, slow.values().any(|it| it.is_busy));
+        result
+    }
+
+    pub fn remove(&self, client: u64) {
+        self.update(client, |script| script.is_busy = false);
+        self.slow.lock().remove(&client);
+    }
+
+    /// The function that is running, since only one does at a time, or else any script.
+    pub fn foremost(&self) -> Option<SlowScript> {
+        self.slow.lock().values().max_by_key(|it| it.kind == ScriptKind::Function).cloned()
+    }
+
+    /// Ends the one that has run for longest, of those that it can. One that only waits for another is
+    /// spared.
     pub fn kill(&self, kind: ScriptKind) -> Result {
-        match &mut *self.slow() {
+        let mut slow = self.slow.lock();
+        let all_wait = slow.values().all(|it| it.is_waiting);
+        let suspects = slow.values_mut().filter(|it| all_wait || !it.is_waiting);
+        match suspects.min_by_key(|it| (it.has_written, it.kind != kind, it.is_killed, it.started))
+        {
             None => Err(Error::NotBusy),
             Some(script) if script.has_written => Err(Error::Unkillable),
             Some(script) if script.kind != kind => Err(Error::Busy),

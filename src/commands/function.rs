@@ -9,13 +9,13 @@ use super::{
 use crate::{
     admin::ScriptKind,
     engine::{
-        Engine,
-        scripting::{self, Invocation},
+        Client, Engine,
+        scripting::{self, Code, Invocation},
     },
     glob::Glob,
     number::parse_integer,
     rdb,
-    script::{Collision, Function, LoadLimits},
+    script::{Collision, Facts, Function, LoadLimits},
     spec::Needs,
 };
 
@@ -53,8 +53,10 @@ pub fn commands() -> Vec<Command> {
     rows
 }
 
-fn needs_of_function(engine: &Engine, args: Args<'_>) -> Needs {
-    scripting::needs(engine.keyspace.functions.get(&args[1]).map(|function| function.flags), args)
+/// A library's functions share its variables, so they run one at a time.
+fn needs_of_function(engine: &Engine, client: &Client, args: Args<'_>) -> Needs {
+    let flags = engine.keyspace.functions.get(&args[1]).map(|function| function.flags);
+    scripting::needs(engine, client, Facts { flags, is_proved: false }, args)
 }
 
 fn fcall(cx: &mut Context<'_>, args: Args<'_>) -> Result {
@@ -65,14 +67,7 @@ fn fcall(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let Function { name, flags, program, .. } = &*function;
     let key_count = scripting::key_count(count, args)?;
     scripting::run(
-        &Invocation {
-            kind: ScriptKind::Function,
-            name,
-            flags: Some(*flags),
-            program,
-            args,
-            key_count,
-        },
+        &Invocation { name, flags: Some(*flags), code: Code::Function(program), args, key_count },
         cx,
     )
 }
@@ -186,7 +181,7 @@ fn describe(function: &Function, reply: &mut Reply) {
 fn stats(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     let (reply, functions) = (&mut *cx.reply, cx.db.functions());
     reply.map(2);
-    match &*cx.engine.scripting.supervisor.slow() {
+    match cx.engine.scripting.supervisor.foremost() {
         None => reply.field("running_script").null(),
         Some(script) if script.kind == ScriptKind::Script => return Err(Error::Busy),
         Some(function) => {

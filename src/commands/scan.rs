@@ -7,7 +7,7 @@ use crate::{
     cluster::ClusterQuery,
     cursor::Cursor,
     engine::{
-        Engine,
+        Client, Engine,
         ScanReply::{OneKey, ValuesOnly, WithCursor, WithTaggedCursor},
         Sequel, Source, Walk,
     },
@@ -79,7 +79,7 @@ fn scandel(cx: &mut Context<'_>, args: Args<'_>) -> Result<Walk> {
 }
 
 /// Any node may lead a walk across the cluster. It is each slot's owner that must be able to write.
-fn scandel_needs(engine: &Engine, args: Args<'_>) -> Needs {
+fn scandel_needs(engine: &Engine, _: &Client, args: Args<'_>) -> Needs {
     let only_leads = Request::of_keys(args).is_ok_and(|request| request.goes_across(engine));
     Needs::of(if only_leads { Flags::READONLY } else { Flags::WRITE })
 }

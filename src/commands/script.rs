@@ -4,10 +4,10 @@ use super::prelude::*;
 use crate::{
     admin::ScriptKind,
     engine::{
-        Engine,
-        scripting::{self, Invocation},
+        Client, Engine,
+        scripting::{self, Code, Invocation},
     },
-    script::{Script, flags_of_script},
+    script::Script,
     spec::Needs,
 };
 
@@ -19,7 +19,7 @@ const ON_ALL_NODES: &[&str] = &["request_policy:all_nodes", "response_policy:all
 pub fn runner(row: Command) -> Command {
     let usage = if row.spec.flags.contains(Flags::READONLY) { READ } else { READ_UPDATE };
     let flags = Flags::NOSCRIPT | Flags::STALE | Flags::SKIP_MONITOR | Flags::NO_MANDATORY_KEYS;
-    row.with(flags).counted_keys(2, usage).scope(Scope::All)
+    row.with(flags).counted_keys(2, usage)
 }
 
 #[rustfmt::skip]
@@ -36,7 +36,6 @@ pub fn commands() -> Vec<Command> {
         runner(Command::read("evalsha_ro", -3, evalsha)).needs_of(needs_of_sha)
             .about(BY_SHA, "Run a cached script that may not write."),
     ]);
-    // What uses the Lua state takes every shard, and so never waits on it for a script.
     let subcommands = in_category(Categories::SCRIPTING, [
         Command::new("script|debug", 3, debug).with(Flags::NOSCRIPT)
             .about("NO", "Leave the debugger off. There is none."),
@@ -47,7 +46,7 @@ pub fn commands() -> Vec<Command> {
             .about("[ASYNC|SYNC]", "Forget every cached script."),
         Command::new("script|kill", 2, |cx, _| kill(cx, ScriptKind::Script)).with(Flags::NOSCRIPT | Flags::ALLOW_BUSY).tips(ON_ANY_SHARD)
             .about("", "End the running script, unless it has written."),
-        Command::new("script|load", 3, load).with(Flags::NOSCRIPT | Flags::STALE).scope(Scope::All).tips(ON_ALL_NODES)
+        Command::new("script|load", 3, load).with(Flags::NOSCRIPT | Flags::STALE).tips(ON_ALL_NODES)
             .about("<script>", "Cache a script until the next flush, and give its SHA-1."),
         Command::new("script|show", 3, show).with(Flags::NOSCRIPT)
             .about("<sha1>", "Give the source of a cached script."),
@@ -57,38 +56,33 @@ pub fn commands() -> Vec<Command> {
     rows
 }
 
-fn needs_of_source(_: &Engine, args: Args<'_>) -> Needs {
-    scripting::needs(flags_of_script(&args[1]).unwrap_or_default(), args)
+fn needs_of_source(engine: &Engine, client: &Client, args: Args<'_>) -> Needs {
+    let facts = engine.scripting.cache.facts_of_source(client.stats.index, &args[1]);
+    scripting::needs(engine, client, facts, args)
 }
 
-fn needs_of_sha(engine: &Engine, args: Args<'_>) -> Needs {
-    scripting::needs(engine.scripting.cache.peek(&args[1]).and_then(|script| script.flags), args)
+/// A script that is not there yet may be by the time that it is to run, so it counts as open.
+fn needs_of_sha(engine: &Engine, client: &Client, args: Args<'_>) -> Needs {
+    let facts = engine.scripting.cache.facts_of_sha(client.stats.index, &args[1]);
+    scripting::needs(engine, client, facts.unwrap_or_default(), args)
 }
 
 fn eval(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let key_count = scripting::key_count(options::integer(&args[2])?, args)?;
     let (cache, memory_limit) = (&cx.engine.scripting.cache, cx.client.config.scripts.memory_limit);
-    run(cx, &*cache.get_or_compile(&args[1], memory_limit).map_err(Error::other)?, args, key_count)
+    let script = cache.get_or_compile(cx.client.stats.index, &args[1], memory_limit);
+    run(cx, &*script.map_err(Error::other)?, args, key_count)
 }
 
 fn evalsha(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let key_count = scripting::key_count(options::integer(&args[2])?, args)?;
-    run(cx, &*cx.engine.scripting.cache.get(&args[1]).ok_or(Error::NoScript)?, args, key_count)
+    let script = cx.engine.scripting.cache.get(cx.client.stats.index, &args[1]);
+    run(cx, &*script.ok_or(Error::NoScript)?, args, key_count)
 }
 
 fn run(cx: &mut Context<'_>, script: &Script, args: Args<'_>, key_count: usize) -> Result {
-    let Script { flags, ref program, .. } = *script;
-    scripting::run(
-        &Invocation {
-            kind: ScriptKind::Script,
-            name: script.sha(),
-            flags,
-            program,
-            args,
-            key_count,
-        },
-        cx,
-    )
+    let (name, flags, code) = (script.sha(), script.facts.flags, Code::Script(script));
+    scripting::run(&Invocation { name, flags, code, args, key_count }, cx)
 }
 
 fn debug(cx: &mut Context<'_>, args: Args<'_>) -> Result {

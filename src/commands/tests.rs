@@ -10,6 +10,7 @@ use crate::{
     keyspace::Conditions,
     position::Seed,
     resp::{OwnedArgs, Reply},
+    script::Argument,
     testing::{ManualClock, keyspace},
 };
 
@@ -29,7 +30,7 @@ fn count_replies(mut bytes: &[u8]) -> usize {
     count
 }
 
-/// With many shards, a handler that touches a key which its row does not declare panics.
+/// A handler that touches a key which its row does not declare panics.
 #[tokio::test]
 async fn every_command_answers_any_arguments_with_one_reply() {
     let clock = Arc::<ManualClock>::default();
@@ -111,4 +112,27 @@ fn names_are_unique_and_every_row_is_described() {
             command.name
         );
     }
+}
+
+/// `K` is a declared key and `?` is unknown. With a `+` they are any number of such.
+#[test]
+fn a_call_is_confined_only_if_every_key_that_it_could_name_is_declared() {
+    let is_confined = |call: &str| {
+        let argument = |word: &str| match word {
+            "K" => Argument::Key,
+            "K+" => Argument::Keys,
+            "?" => Argument::Other,
+            "?+" => Argument::Others,
+            _ => Argument::Literal(word.as_bytes().into()),
+        };
+        crate::spec::is_confined(&TABLE.catalog, &Vec::from_iter(call.split(' ').map(argument)))
+    };
+    let confined = "get K, SET K ? ?+, del K+, del K K, mset K ? K ?, mset K+, lmove K K ?+, blpop K K ?, \
+        zunionstore K 2 K K WEIGHTS ?+, sintercard ? K+, object encoding K, sscan K ?+, time, select ?";
+    let open = "get ?, get name, get ?+, ? K, ?+, K+, del K ?, del K ?+, mset K ? ? K, mset K ?+, mset K ? ?+, \
+        lmove K ?+, blpop K ?+, blpop ? K, zunionstore K 2 K ?, zunionstore K 2 K ?+, zunionstore K ? K ?, \
+        zunionstore K ?+, zunion ?+, object ? K, sort K, xread STREAMS K 0, scan 0, keys K, dbsize, info, randomkey, \
+        flushall, publish K ?, spublish K ?, watch K, eval ? 1 K, nothing K";
+    confined.split(", ").for_each(|call| assert!(is_confined(call), "{call}"));
+    open.split(", ").for_each(|call| assert!(!is_confined(call), "{call}"));
 }

@@ -63,6 +63,13 @@ pub struct Request<'a> {
     pub args: Args<'a>,
 }
 
+impl Request<'_> {
+    fn locks(&self, client: &Client) -> LockSet {
+        let locks = locks_needed(self.call.command, client, self.args);
+        if self.needs.token { locks.union(LockSet::TOKEN) } else { locks }
+    }
+}
+
 #[inline(always)]
 pub fn admit(
     runner: &Runner,
@@ -76,7 +83,7 @@ pub fn admit(
     authorize(client, command, args, nesting)?;
     request.needs = match (&client.transaction, runner.behaviours[command.index].needs_of) {
         (Some(transaction), _) if command.is_exec() => transaction.needs.and(command.needs),
-        (_, Some(needs_of)) => needs_of(&runner.engine, args),
+        (_, Some(needs_of)) => needs_of(&runner.engine, client, args),
         _ => command.needs,
     };
     if request.needs.memory != Memory::Unneeded
@@ -112,7 +119,7 @@ pub fn queue_or_run(
     let keyspace = &runner.engine.keyspace;
     let db = match only_stripe(command, client, args).and_then(|it| keyspace.lock_if_free(it)) {
         Some(db) => db,
-        None => keyspace.try_lock(locks_needed(command, client, args)).map_err(Delay::Locks)?,
+        None => keyspace.try_lock(request.locks(client)).map_err(Delay::Locks)?,
     };
     let turn = take_turn(runner, request, client, reply, db)?;
     end_turn(runner, turn, request, client, reply)
@@ -170,8 +177,7 @@ pub async fn lock_and_run(
     client: &mut Client,
     reply: &mut Reply,
 ) -> Progress {
-    let Request { call, args, .. } = *request;
-    let locks = locks_needed(call.command, client, args);
+    let locks = request.locks(client);
     let db = runner.engine.keyspace.queue_unless_busy(locks, refusal).await.ok_or(Error::Busy)?;
     let turn = take_turn(runner, request, client, reply, db)?;
     end_turn(runner, turn, request, client, reply)

@@ -15,7 +15,7 @@ use crate::{
     replication::Handshake,
     resp::{Limits, OwnedArgs, Reply},
     spec::{Error, Needs, Nesting, Result, Spec},
-    stats::LoopStats,
+    stats::{LoopStats, Stats},
 };
 
 /// The id of the server's own clients.
@@ -37,6 +37,8 @@ pub struct Client {
     settings: Arc<Settings>,
     acl: Arc<Acl>,
     pub stats: Arc<LoopStats>,
+    /// Those of its loop, while `stats` are others.
+    own_stats: Option<Arc<LoopStats>>,
     pub pace: Pace,
     pub traffic: Traffic,
     /// The first argument of the request that is running, if it has been hashed already.
@@ -130,6 +132,7 @@ impl Client {
             settings,
             acl,
             stats,
+            own_stats: None,
             pace: Pace::new(),
             traffic: Traffic::default(),
             located: None,
@@ -182,6 +185,21 @@ impl Client {
     #[inline]
     pub fn as_caller(&self) -> Caller<'_> {
         Caller { presence: &self.presence, config: &self.config, db: self.db.get() }
+    }
+
+    /// Its task is about to run beside its event loop, whose counts only one thread may add to.
+    pub(super) fn count_apart(&mut self, stats: &Stats) {
+        if self.own_stats.is_none() {
+            let spare = stats.spare(self.stats.index);
+            self.own_stats = Some(std::mem::replace(&mut self.stats, spare));
+        }
+    }
+
+    /// Its task has yielded, and so is on its event loop's thread.
+    pub fn rejoin_loop(&mut self) {
+        if let Some(stats) = self.own_stats.take() {
+            self.stats = stats;
+        }
     }
 
     pub fn stop_monitoring(&mut self, traces: &Traces) {

@@ -22,7 +22,7 @@ pub type Run = fn(&mut Context<'_>, Args<'_>) -> Result;
 pub type Plan = fn(&Context<'_>, Args<'_>) -> Result<Step>;
 pub type StartScan = fn(&mut Context<'_>, Args<'_>) -> Result<Walk>;
 pub type Effect = fn(&mut Context<'_>, Args<'_>);
-pub type NeedsOf = fn(&Engine, Args<'_>) -> Needs;
+pub type NeedsOf = fn(&Engine, &Client, Args<'_>) -> Needs;
 
 #[derive(Clone, Copy)]
 pub enum Handler {

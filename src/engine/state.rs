@@ -23,7 +23,7 @@ use crate::{
     persistence::Persistence,
     replication::Replication,
     script::ScriptCache,
-    spec::Catalog,
+    spec::{Catalog, is_confined},
     stats::{Gauges, LoopStats, Stats},
 };
 
@@ -52,7 +52,6 @@ pub struct Engine {
     pub run_id: String,
 }
 
-#[derive(Default)]
 pub struct Scripting {
     pub cache: ScriptCache,
     pub supervisor: Arc<Supervisor>,
@@ -85,7 +84,12 @@ impl Engine {
         let cluster =
             settings.current().cluster.is_on.then(open_cluster).transpose()?.map(Arc::new);
         let loops_and_replay = keyspace.layout().shard_count() + 1;
-        let (catalog, acl, scripting) = (acl.catalog, Arc::new(acl), Scripting::default());
+        let (catalog, acl) = (acl.catalog, Arc::new(acl));
+        let scripting = Scripting {
+            cache: ScriptCache::new(loops_and_replay, Box::new(|call| is_confined(catalog, call))),
+            supervisor: Supervisor::new(keyspace.clone()).into(),
+            allows_any_command: false.into(),
+        };
         let parts = Arc::new(Parts {
             keyspace: keyspace.clone(),
             settings: settings.clone(),

@@ -154,6 +154,11 @@ impl<'a> Access<'a> {
         self.stripes.covers(locks)
     }
 
+    #[inline]
+    pub fn has_token(&self) -> bool {
+        self.stripes.has_token()
+    }
+
     /// See [`Guards::add`]. Some lock is held, so the conditions that take every lock stay as they are.
     pub fn add_locks(&mut self, locks: LockSet) -> bool {
         let has_all = self.stripes.add(locks);

@@ -57,10 +57,9 @@ impl Functions {
         self.0.lock().functions.len()
     }
 
-    /// It waits for a function that another thread is running.
+    /// As of the end of the last function or load. It never waits for one.
     pub fn lua_bytes(&self) -> usize {
-        let vm = self.0.lock().vm.clone();
-        vm.map_or(0, |vm| vm.used_memory())
+        self.0.lock().vm.as_ref().map_or(0, |vm| vm.used_bytes())
     }
 
     /// Returns the library's name.
@@ -107,7 +106,7 @@ impl Functions {
 
     fn compile(&self, source: &[u8], limits: LoadLimits) -> Result<Library, String> {
         let name = shebang::name_of_library(source)?;
-        let vm = Vm::get_or_start(&mut self.0.lock().vm, Purpose::Functions)?;
+        let vm = self.0.lock().vm()?;
         let functions = library::functions_of(&vm, shebang::split(source).1, limits)?;
         let functions = functions.into_iter().map(Arc::new).collect();
         Ok(Library { name, source: source.into(), functions })
@@ -115,6 +114,15 @@ impl Functions {
 }
 
 impl Inner {
+    /// Makes a state only when it is first needed.
+    fn vm(&mut self) -> Result<Arc<Vm>, String> {
+        if let Some(vm) = &self.vm {
+            return Ok(vm.clone());
+        }
+        let vm = Vm::new(Purpose::Functions, Arc::default())?;
+        Ok(self.vm.insert(Arc::new(vm)).clone())
+    }
+
     fn check_names(&self, arriving: &[Library], collision: Collision) -> Result<(), String> {
         let (mut libraries, mut functions) = (HashSet::new(), HashSet::new());
         for Library { name, .. } in arriving {

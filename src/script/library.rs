@@ -7,9 +7,9 @@ use std::{
 };
 
 use super::{
-    Host, Program, STACK_BYTES, ScriptFlags,
+    Failure, Host, STACK_BYTES, ScriptFlags,
     register::{Registered, Registry},
-    vm::Vm,
+    vm::{Code, Vm},
 };
 use crate::{
     journal::Targets,
@@ -27,6 +27,25 @@ pub struct Function {
     pub description: Option<Vec<u8>>,
     pub flags: ScriptFlags,
     pub program: Program,
+}
+
+/// A function, ready to run.
+pub struct Program {
+    vm: Arc<Vm>,
+    code: Code,
+}
+
+impl Program {
+    /// Writes the result to the host's reply. After a failure, what was written is to be taken back.
+    pub fn run(
+        &self,
+        name: &str,
+        keys_and_args: (Args<'_>, Args<'_>),
+        host: &mut dyn Host,
+        memory_limit: usize,
+    ) -> Result<(), Failure> {
+        self.vm.take_for(host)?.run((name, &self.code), keys_and_args, host, memory_limit)
+    }
 }
 
 /// The default is none, for a library that was accepted before under limits that we do not know.
@@ -55,20 +74,21 @@ pub fn functions_of(
         name,
         description,
         flags,
-        program: vm.program(callback),
+        program: Program { vm: vm.clone(), code: callback },
     };
     Ok(registry.functions.into_iter().map(finish).collect())
 }
 
-fn run(vm: &Arc<Vm>, code: &[u8], limits: LoadLimits) -> Result<Registry, String> {
-    let program = vm
+fn run(vm: &Vm, code: &[u8], limits: LoadLimits) -> Result<Registry, String> {
+    let mut turn = vm.take();
+    let code = turn
         .compile("@user_function", code, limits.memory_bytes)
         .map_err(|problem| format!("Error compiling function: {problem}"))?;
     let deadline = limits.time.map(|time| Instant::now() + time);
     let (mut host, mut registry) =
         (Timer { deadline, reply: Reply::default() }, Registry::default());
     registry
-        .fill(|| program.run_as_library(&mut host, limits.memory_bytes))
+        .fill(|| turn.run_as_library(&code, &mut host, limits.memory_bytes))
         .map_err(|failure| format!("Error registering functions: {failure}"))?;
     Ok(registry)
 }

@@ -1,4 +1,8 @@
 //! Lua scripts and functions. Nothing here knows of commands or keys: a script is handed a [`Host`].
+//!
+//! A *proved* script has been shown to touch nothing but its `KEYS`, and may run beside others, on its
+//! event loop's own Lua state. Any other is *open*, and runs on the one shared state. Functions have a
+//! state of their own.
 
 mod cache;
 mod failure;
@@ -8,22 +12,26 @@ mod host;
 mod libraries;
 mod library;
 mod native;
+mod proof;
 mod register;
 mod run;
 mod sha;
 mod shebang;
 #[cfg(test)]
+mod testing;
+#[cfg(test)]
 mod tests;
 mod to_reply;
 mod vm;
 
-pub use cache::{Script, ScriptCache};
+pub use cache::{Facts, Script, ScriptCache, Seat};
 pub use failure::Failure;
 pub use functions::{Collision, Functions};
 pub use host::Host;
-pub use library::{Function, LoadLimits};
-pub use shebang::{ScriptFlags, flags_of_script};
-pub use vm::{Program, STACK_BYTES};
+pub use library::{Function, LoadLimits, Program};
+pub use proof::Argument;
+pub use shebang::ScriptFlags;
+pub use vm::STACK_BYTES;
 
 fn lossy(text: &[u8]) -> std::borrow::Cow<'_, str> {
     String::from_utf8_lossy(text)

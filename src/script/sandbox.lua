@@ -2,6 +2,8 @@
 --
 -- Stock Lua has no read-only tables. So a script gets empty proxies, and each function that ignores
 -- metatables is wrapped. No table behind a proxy may ever reach a script.
+--
+-- proof/names.rs relies on what the globals do, and on no script leaving a value for the next.
 
 local native, libraries, loading_api = ...
 

@@ -1,34 +1,5 @@
-use super::{Host, ScriptCache};
-use crate::{
-    journal::Targets,
-    resp::{Args, OwnedArgs, Protocol, Reply},
-};
-
-/// It answers every command in the same way.
-struct Parrot {
-    answer: fn(&mut Reply),
-    reply: Reply,
-}
-
-impl Host for Parrot {
-    fn call(&mut self, _: Args<'_>, reply: &mut Reply) {
-        (self.answer)(reply);
-    }
-
-    fn may_call(&self, _: Args<'_>) -> Option<bool> {
-        None
-    }
-
-    fn send_writes_to(&mut self, _: Targets) {}
-
-    fn poll(&mut self) -> Result<(), &'static str> {
-        Ok(())
-    }
-
-    fn reply(&mut self) -> &mut Reply {
-        &mut self.reply
-    }
-}
+use super::{ScriptCache, Seat, testing::Parrot};
+use crate::resp::{Protocol, Reply};
 
 fn in_resp3(write: fn(&mut Reply)) -> Reply {
     let mut reply = Reply::default();
@@ -38,10 +9,11 @@ fn in_resp3(write: fn(&mut Reply)) -> Reply {
 }
 
 fn passed_through_lua(answer: fn(&mut Reply)) -> Vec<u8> {
-    let script = ScriptCache::default().keep(b"redis.setresp(3) return redis.call('any')", 0);
-    let (mut host, none) = (Parrot { answer, reply: in_resp3(|_| ()) }, OwnedArgs::default());
-    script.unwrap().program.run("test", (none.as_args(), none.as_args()), &mut host, 0).unwrap();
-    host.reply.contiguous().into_owned()
+    let cache = ScriptCache::new(1, Box::new(|_| true));
+    let script = cache.keep(b"redis.setresp(3) return redis.call('any')", 0).unwrap();
+    let mut host =
+        Parrot { answer: Box::new(answer), reply: in_resp3(|_| ()), ..Parrot::default() };
+    host.run(&script, Seat::Shared, &[], &[]).unwrap()
 }
 
 #[test]

@@ -1,20 +1,25 @@
 //! A Lua state with its sandbox, and running code in it.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
 };
 
+use crossbeam::utils::CachePadded;
 use mlua::{
     Function, HookTriggers, IntoLuaMulti, Lua, LuaOptions, RegistryKey, StdLib, Table, Value,
     VmState, chunk::ChunkMode,
 };
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{
     Failure, Host,
     failure::{self, SANDBOX, text_of},
-    libraries, register,
+    libraries::{self, LocalSettings, SharedSettings},
+    register,
     run::{self, Run, State},
     to_reply,
 };
@@ -25,6 +30,8 @@ use crate::resp::Args;
 pub const STACK_BYTES: usize = 16 << 20;
 /// Between two polls of the host. They take some 50 µs.
 const INSTRUCTIONS_PER_POLL: u32 = 10_000;
+/// Between two polls of the host, while another script has the state.
+const WAIT_PER_POLL: Duration = Duration::from_micros(500);
 /// The bound on a reply or an encoding where Lua's memory has none.
 const DEFAULT_MAX_OUTPUT_BYTES: usize = 4 << 30;
 
@@ -39,39 +46,151 @@ pub enum Purpose {
 }
 
 pub struct Vm {
+    machine: CachePadded<Mutex<Machine>>,
+    /// What the state held when it was last used.
+    used_bytes: AtomicUsize,
+}
+
+struct Machine {
+    interpreter: Interpreter,
+    state: State,
+    json_settings: LocalSettings,
+    /// What the last full collection left.
+    alive_bytes: usize,
+}
+
+struct Interpreter {
     lua: Lua,
     globals: Table,
     /// They return whether the code ran to its end, and then its result or its error.
     start_program: Function,
     start_library: Function,
-    state: Mutex<State>,
-    /// What the last full collection left.
-    alive_bytes: AtomicUsize,
 }
 
-/// A script or a function, ready to run.
-pub struct Program {
-    vm: Arc<Vm>,
-    /// A `Function` would take one of mlua's 8,000 references.
-    function: RegistryKey,
+/// The sole use of a state. Wherever it takes a `memory_limit`, 0 is none.
+pub struct Turn<'a> {
+    machine: MutexGuard<'a, Machine>,
+    used_bytes: &'a AtomicUsize,
 }
+
+/// Compiled code, which only the state that made it can run. A `Function` would take one of mlua's
+/// 8,000 references.
+pub type Code = RegistryKey;
 
 impl Vm {
-    /// Makes a state only when it is first needed.
-    pub fn get_or_start(
-        slot: &mut Option<Arc<Self>>,
-        purpose: Purpose,
-    ) -> Result<Arc<Self>, String> {
-        match slot {
-            Some(vm) => Ok(vm.clone()),
-            None => {
-                let vm = Self::new(purpose).map_err(|error| text_of(&error))?;
-                Ok(slot.insert(Arc::new(vm)).clone())
-            }
-        }
+    pub fn new(purpose: Purpose, json_settings: Arc<SharedSettings>) -> Result<Self, String> {
+        let json_settings = LocalSettings::new(json_settings);
+        let interpreter =
+            Interpreter::new(purpose, &json_settings).map_err(|error| text_of(&error))?;
+        let used_bytes = AtomicUsize::new(interpreter.lua.used_memory());
+        let machine =
+            Machine { interpreter, state: State::default(), json_settings, alive_bytes: 0 };
+        Ok(Self { machine: Mutex::new(machine).into(), used_bytes })
     }
 
-    fn new(purpose: Purpose) -> mlua::Result<Self> {
+    /// It never waits.
+    pub fn used_bytes(&self) -> usize {
+        self.used_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn is_taken(&self) -> bool {
+        self.machine.is_locked()
+    }
+
+    pub fn take(&self) -> Turn<'_> {
+        Turn { machine: self.machine.lock(), used_bytes: &self.used_bytes }
+    }
+
+    /// Polls the host while it waits, and fails if that ends the script.
+    pub fn take_for(&self, host: &mut dyn Host) -> Result<Turn<'_>, Failure> {
+        loop {
+            if let Some(machine) = self.machine.try_lock_for(WAIT_PER_POLL) {
+                return Ok(Turn { machine, used_bytes: &self.used_bytes });
+            }
+            host.poll().map_err(Failure::generic)?;
+        }
+    }
+}
+
+impl Turn<'_> {
+    pub fn compile(
+        &mut self,
+        name: &str,
+        code: &[u8],
+        memory_limit: usize,
+    ) -> Result<Code, String> {
+        let compiled = self.within(memory_limit, |Interpreter { lua, globals, .. }, _| {
+            lua.expire_registry_values();
+            let chunk = lua.load(code).set_name(name).set_mode(ChunkMode::Text);
+            lua.create_registry_value(chunk.set_environment(globals.clone()).into_function()?)
+        });
+        compiled.map_err(|error| text_of(&error))
+    }
+
+    /// Writes the result to the host's reply. After a failure, what was written is to be taken back.
+    pub fn run(
+        &mut self,
+        (name, code): (&str, &Code),
+        (keys, args): (Args<'_>, Args<'_>),
+        host: &mut dyn Host,
+        memory_limit: usize,
+    ) -> Result<(), Failure> {
+        self.machine.json_settings.fetch();
+        let outcome = self.within(memory_limit, |interpreter, state| {
+            state.max_output_bytes =
+                if memory_limit == 0 { DEFAULT_MAX_OUTPUT_BYTES } else { memory_limit };
+            let args = (code, interpreter.strings(keys)?, interpreter.strings(args)?);
+            let result = start(&interpreter.start_program, args, Run { host, state })?;
+            to_reply::write(&result, host, state)
+        });
+        self.machine.json_settings.publish();
+        outcome.map_err(Failure::from).map_err(|mut failure| {
+            if let Some(place) = failure.place.take() {
+                failure.message += &format!(" script: {name}, on {place}.");
+            }
+            failure
+        })
+    }
+
+    /// Runs the code of a library, which registers its functions.
+    pub fn run_as_library(
+        &mut self,
+        code: &Code,
+        host: &mut dyn Host,
+        memory_limit: usize,
+    ) -> Result<(), Failure> {
+        self.within(memory_limit, |interpreter, state| {
+            start(&interpreter.start_library, code, Run { host, state }).map(drop)
+        })?;
+        Ok(())
+    }
+
+    /// Lua collects only while it runs, and fails an allocation without collecting first. So garbage
+    /// is cleared after the work, once it is half of what was alive or of the room that was left.
+    fn within<R>(
+        &mut self,
+        limit: usize,
+        work: impl FnOnce(&Interpreter, &mut State) -> mlua::Result<R>,
+    ) -> mlua::Result<R> {
+        let Machine { interpreter, state, alive_bytes: alive, .. } = &mut *self.machine;
+        let lua = &interpreter.lua;
+        lua.set_memory_limit(limit)?;
+        let result = work(interpreter, state);
+        let room = if limit == 0 { usize::MAX } else { limit.saturating_sub(*alive) };
+        let mut used = lua.used_memory();
+        if used > *alive + room.min(SMALL_STATE_BYTES.max(*alive)) / 2 {
+            lua.set_memory_limit(0)?;
+            lua.gc_collect()?;
+            used = lua.used_memory();
+            *alive = used;
+        }
+        self.used_bytes.store(used, Ordering::Relaxed);
+        result
+    }
+}
+
+impl Interpreter {
+    fn new(purpose: Purpose, json_settings: &LocalSettings) -> mlua::Result<Self> {
         let standard = StdLib::TABLE | StdLib::STRING | StdLib::MATH | StdLib::OS;
         let lua = Lua::new_with(standard, LuaOptions::default())?;
         // A script that is being stopped catches no error.
@@ -86,66 +205,12 @@ impl Vm {
         ])?;
         let sandbox = lua.load(include_str!("sandbox.lua")).set_name(format!("={SANDBOX}"));
         let (globals, starters): (Table, Table) =
-            sandbox.call((native, libraries::all(&lua)?, register::api(&lua)?))?;
+            sandbox.call((native, libraries::all(&lua, json_settings)?, register::api(&lua)?))?;
         let triggers = HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_POLL);
         lua.set_global_hook(triggers, |_, _| run::poll().map(|()| VmState::Continue))?;
         let starter = if purpose == Purpose::Scripts { "script" } else { "callback" };
         let (start_program, start_library) = (starters.get(starter)?, starters.get("library")?);
-        let (state, alive_bytes) = Default::default();
-        Ok(Self { lua, globals, start_program, start_library, state, alive_bytes })
-    }
-
-    pub fn used_memory(&self) -> usize {
-        self.lua.used_memory()
-    }
-
-    /// Here and below, a `memory_limit` of 0 is none.
-    pub fn compile(
-        self: &Arc<Self>,
-        name: &str,
-        code: &[u8],
-        memory_limit: usize,
-    ) -> Result<Program, String> {
-        self.lua.expire_registry_values();
-        let chunk = self.lua.load(code).set_name(name).set_mode(ChunkMode::Text);
-        let function = self.within(memory_limit, || {
-            let function = chunk.set_environment(self.globals.clone()).into_function()?;
-            self.lua.create_registry_value(function)
-        });
-        function.map(|function| self.program(function)).map_err(|error| text_of(&error))
-    }
-
-    pub fn program(self: &Arc<Self>, function: RegistryKey) -> Program {
-        Program { vm: self.clone(), function }
-    }
-
-    /// Lua collects only while it runs, and fails an allocation without collecting first. So garbage
-    /// is cleared after the work, once it is half of what was alive or of the room that was left.
-    fn within<R>(&self, limit: usize, work: impl FnOnce() -> mlua::Result<R>) -> mlua::Result<R> {
-        self.lua.set_memory_limit(limit)?;
-        let result = work();
-        let alive = self.alive_bytes.load(Ordering::Relaxed);
-        let room = if limit == 0 { usize::MAX } else { limit.saturating_sub(alive) };
-        if self.lua.used_memory() > alive + alive.max(SMALL_STATE_BYTES).min(room) / 2 {
-            self.lua.set_memory_limit(0)?;
-            self.lua.gc_collect()?;
-            self.alive_bytes.store(self.lua.used_memory(), Ordering::Relaxed);
-        }
-        result
-    }
-
-    fn start(
-        &self,
-        starter: &Function,
-        args: impl IntoLuaMulti,
-        run: Run<'_>,
-    ) -> mlua::Result<Value> {
-        match run.enter(|| starter.call(args))? {
-            (true, result) => Ok(result),
-            (false, Value::Error(error)) => Err(*error),
-            // Lua calls no handler when it is out of memory.
-            (false, other) => Err(mlua::Error::runtime(other.to_string()?)),
-        }
+        Ok(Self { lua, globals, start_program, start_library })
     }
 
     fn strings(&self, args: Args<'_>) -> mlua::Result<Table> {
@@ -153,41 +218,11 @@ impl Vm {
     }
 }
 
-impl Program {
-    /// Writes the result to the host's reply. After a failure, what was written is to be taken back.
-    pub fn run(
-        &self,
-        name: &str,
-        (keys, args): (Args<'_>, Args<'_>),
-        host: &mut dyn Host,
-        memory_limit: usize,
-    ) -> Result<(), Failure> {
-        let vm = &*self.vm;
-        let state = &mut *vm.state.lock();
-        state.max_output_bytes =
-            if memory_limit == 0 { DEFAULT_MAX_OUTPUT_BYTES } else { memory_limit };
-        let outcome = vm.within(memory_limit, || {
-            let args = (&self.function, vm.strings(keys)?, vm.strings(args)?);
-            let result = vm.start(&vm.start_program, args, Run { host, state })?;
-            to_reply::write(&result, host, state)
-        });
-        outcome.map_err(Failure::from).map_err(|mut failure| {
-            if let Some(place) = failure.place.take() {
-                failure.message += &format!(" script: {name}, on {place}.");
-            }
-            failure
-        })
-    }
-
-    /// Runs the code of a library, which registers its functions.
-    pub(super) fn run_as_library(
-        &self,
-        host: &mut dyn Host,
-        memory_limit: usize,
-    ) -> Result<(), Failure> {
-        let vm = &*self.vm;
-        let run = Run { host, state: &mut vm.state.lock() };
-        vm.within(memory_limit, || vm.start(&vm.start_library, &self.function, run))?;
-        Ok(())
+fn start(starter: &Function, args: impl IntoLuaMulti, run: Run<'_>) -> mlua::Result<Value> {
+    match run.enter(|| starter.call(args))? {
+        (true, result) => Ok(result),
+        (false, Value::Error(error)) => Err(*error),
+        // Lua calls no handler when it is out of memory.
+        (false, other) => Err(mlua::Error::runtime(other.to_string()?)),
     }
 }

@@ -352,6 +352,7 @@ impl Connection {
                     self.write_some()?;
                 }
                 self.client.pace.yield_turn().await;
+                self.client.rejoin_loop();
             }
         }
         Ok(())

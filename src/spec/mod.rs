@@ -2,6 +2,7 @@
 
 mod catalog;
 mod command;
+mod confined;
 mod declare;
 mod error;
 mod flags;
@@ -12,6 +13,7 @@ pub mod options;
 
 pub use catalog::Catalog;
 pub use command::{Scope, Spec};
+pub use confined::is_confined;
 pub use declare::Declare;
 pub use error::{Error, Result, echo};
 pub use flags::{Categories, Flags, shorthand};

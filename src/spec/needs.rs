@@ -9,6 +9,8 @@ pub struct Needs {
     /// It cannot run under any of these.
     pub obstacles: Conditions,
     pub memory: Memory,
+    /// It runs a script that may come upon any key.
+    pub token: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,7 +30,8 @@ impl Needs {
         obstacles.set(Conditions::STALE, !flags.contains(Flags::STALE));
         obstacles.set(Conditions::BUSY, !flags.contains(Flags::ALLOW_BUSY));
         let grows = flags.contains(Flags::DENYOOM);
-        Self { obstacles, memory: if grows { Memory::Required } else { Memory::Unneeded } }
+        let memory = if grows { Memory::Required } else { Memory::Unneeded };
+        Self { obstacles, memory, token: false }
     }
 
     #[inline]
@@ -43,6 +46,10 @@ impl Needs {
     }
 
     pub fn and(self, other: Self) -> Self {
-        Self { obstacles: self.obstacles | other.obstacles, memory: self.memory.max(other.memory) }
+        Self {
+            obstacles: self.obstacles | other.obstacles,
+            memory: self.memory.max(other.memory),
+            token: self.token | other.token,
+        }
     }
 }

@@ -40,7 +40,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
 
 pub fn commands() -> Vec<Command> {
     let row = Command::new("debug", -2, debug).with(FLAGS).scope(Scope::All).peeks();
-    let row = row.needs_of(|_, args| match &*Keyword::new(&args[1]) {
+    let row = row.needs_of(|_, _, args| match &*Keyword::new(&args[1]) {
         b"POPULATE" => Needs::of(Flags::WRITE | GROWS),
         b"RELOAD" | b"LOADAOF" => Needs::of(Flags::empty()),
         _ => Needs::of(FLAGS),

@@ -27,6 +27,8 @@ pub fn stats(cx: &Context<'_>, text: &mut Text) {
     text.counter("expired_keys", counters.expired_keys);
     text.counter("evicted_keys", counters.evicted_keys);
     text.counter("evicted_scripts", cx.engine.scripting.cache.report().evicted);
+    text.counter("scripts_proved", stats.sum(|stats| &stats.proved_scripts));
+    text.counter("scripts_open", stats.sum(|stats| &stats.open_scripts));
     text.counter("keyspace_hits", counters.hits);
     text.counter("keyspace_misses", counters.misses);
     text.field("pubsub_channels", hub.count_names(Kind::Channel));

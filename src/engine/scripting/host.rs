@@ -2,7 +2,7 @@
 
 use std::{
     mem,
-    sync::atomic::Ordering,
+    sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
 
@@ -14,9 +14,10 @@ use crate::{
         call::run_nested,
         context::Context,
         route,
+        scope::locks_needed_nested,
     },
     journal::Targets,
-    keyspace::{Conditions, DbIndex},
+    keyspace::{Conditions, DbIndex, LockSet},
     resp::{Args, Reply},
     script::{Host, ScriptFlags},
     slot::Slot,
@@ -66,8 +67,7 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
     pub fn finish(self) {
         (self.cx.client.db, self.cx.client.effects.targets) = (self.callers_db, Targets::all());
         if self.is_slow {
-            self.cx.engine.keyspace.conditions.set(Conditions::BUSY, false);
-            *self.cx.engine.scripting.supervisor.slow() = None;
+            self.cx.engine.scripting.supervisor.remove(self.cx.client.presence.id);
         }
     }
 
@@ -88,6 +88,13 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
             return Err(Error::other("This Redis command is not allowed from script"));
         }
         authorize(self.cx.client, command, args, Nesting::Script)?;
+        let locks = locks_needed_nested(command, self.cx.client, args);
+        if !self.cx.db.holds(locks) {
+            self.add_locks(locks)?;
+        }
+        if self.cx.db.conditions().contains(Conditions::TORN) {
+            return Err(Error::other(self.abandon()));
+        }
         if (self.cx.db.conditions() & command.needs.obstacles).contains(Conditions::STALE) {
             return Err(Error::other("Can not execute the command on a stale replica"));
         }
@@ -96,6 +103,30 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
         }
         self.check_route(command, args)?;
         if command.needs.writes() && !self.has_written { self.begin_writing() } else { Ok(()) }
+    }
+
+    /// However long that takes, the script steps aside and can be killed as any slow one.
+    fn add_locks(&mut self, locks: LockSet) -> Result {
+        if !self.cx.db.has_token() {
+            tracing::error!(
+                "the script {} was wrongly proved to use only its keys",
+                self.invocation.name
+            );
+            return Err(Error::other("Script attempted to access a key that it has not declared"));
+        }
+        let mut result = Ok(());
+        while result.is_ok() && !self.cx.db.add_locks(locks) {
+            result = self.poll().map_err(Error::other);
+            self.tell_supervisor(|script| script.is_waiting = true);
+        }
+        self.tell_supervisor(|script| script.is_waiting = false);
+        result
+    }
+
+    /// If the script is slow.
+    fn tell_supervisor<R>(&self, change: impl FnOnce(&mut SlowScript) -> R) -> Option<R> {
+        let supervisor = &self.cx.engine.scripting.supervisor;
+        self.is_slow.then(|| supervisor.update(self.cx.client.presence.id, change))
     }
 
     /// No script ever runs inside another, nor does a transaction.
@@ -146,13 +177,12 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
 
     /// A kill that has been answered with OK comes before any write, or not at all.
     fn begin_writing(&mut self) -> Result {
-        if self.is_slow
-            && let Some(script) = &mut *self.cx.engine.scripting.supervisor.slow()
-        {
-            if script.is_killed {
-                return Err(Error::other(KILLED));
-            }
-            script.has_written = true;
+        let is_killed = self.tell_supervisor(|script| {
+            script.has_written = !script.is_killed;
+            script.is_killed
+        });
+        if is_killed == Some(true) {
+            return Err(Error::other(KILLED));
         }
         self.has_written = true;
         Ok(())
@@ -160,15 +190,18 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
 
     #[cold]
     fn become_slow(&mut self) {
-        let Invocation { kind, name, args, .. } = *self.invocation;
-        *self.cx.engine.scripting.supervisor.slow() = Some(SlowScript {
-            kind,
-            name: name.to_owned(),
-            command: args.iter().collect(),
+        let script = SlowScript {
+            kind: self.invocation.kind(),
+            name: self.invocation.name.to_owned(),
+            command: Arc::new(self.invocation.args.iter().collect()),
             started: self.started,
             has_written: self.has_written,
             is_killed: false,
-        });
+            is_waiting: false,
+            is_busy: false,
+        };
+        self.cx.engine.scripting.supervisor.add(self.cx.client.presence.id, script);
+        self.cx.client.count_apart(&self.cx.engine.stats);
         self.is_slow = true;
         step_aside();
     }
@@ -177,15 +210,18 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
     fn become_busy(&mut self, elapsed: Duration) {
         let name = self.invocation.name;
         tracing::warn!("the script {name} has run for {elapsed:?}, and others now get BUSY");
-        self.cx.engine.keyspace.conditions.set(Conditions::BUSY, true);
+        self.tell_supervisor(|script| script.is_busy = true);
         self.is_busy = true;
     }
 
     /// Its writes cannot be undone. So nobody is to see them, its own client included.
     #[cold]
-    fn abandon_writes(&mut self) {
-        self.cx.db.mark_torn();
-        (self.cx.client.is_silenced, self.cx.client.is_closing) = (true, true);
+    fn abandon(&mut self) -> &'static str {
+        if self.has_written {
+            self.cx.db.mark_torn();
+            (self.cx.client.is_silenced, self.cx.client.is_closing) = (true, true);
+        }
+        "Script ended by SHUTDOWN NOSAVE"
     }
 }
 
@@ -219,14 +255,10 @@ impl Host for ScriptHost<'_, '_> {
         if elapsed >= threshold && !threshold.is_zero() && !self.is_busy {
             self.become_busy(elapsed);
         }
-        let supervisor = &self.cx.engine.scripting.supervisor;
-        if elapsed >= threshold && supervisor.is_abandoning() {
-            if self.has_written {
-                self.abandon_writes();
-            }
-            return Err("Script ended by SHUTDOWN NOSAVE");
+        if elapsed >= threshold && self.cx.engine.scripting.supervisor.is_abandoning() {
+            return Err(self.abandon());
         }
-        if supervisor.slow().as_ref().is_some_and(|script| script.is_killed) {
+        if self.tell_supervisor(|script| script.is_killed) == Some(true) {
             Err(KILLED)
         } else {
             Ok(())

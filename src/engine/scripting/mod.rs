@@ -1,17 +1,23 @@
-//! Running a script or a function. It holds every shard, and runs on its connection's thread.
+//! Running a script or a function, on its connection's thread.
+//!
+//! A *proved* script holds the stripes of its keys, and runs beside others. An *open* one also holds the
+//! script token, and adds stripes as it comes upon them. Neither lets go of any before its end, so both
+//! are atomic. A script with no keys is open, since it would otherwise hold nothing that a shutdown or a
+//! pause could wait for.
 
 mod aside;
 mod host;
 mod invocation;
 
 use host::ScriptHost;
-pub use invocation::Invocation;
+pub use invocation::{Code, Invocation};
 
-use super::context::Context;
+use super::{client::Client, context::Context, state::Engine};
 use crate::{
     keyspace::Conditions,
+    number::parse_integer,
     resp::Args,
-    script::ScriptFlags,
+    script::{Facts, ScriptFlags, Seat},
     spec::{Error, Flags, Memory, Needs, Result},
 };
 
@@ -24,10 +30,19 @@ pub fn key_count(count: i64, args: Args<'_>) -> Result<usize> {
     }
 }
 
-/// What a script with these flags asks of the server before it starts.
-pub fn needs(flags: Option<ScriptFlags>, args: Args<'_>) -> Needs {
+/// What a script asks of the server before it starts.
+pub fn needs(engine: &Engine, client: &Client, facts: Facts, args: Args<'_>) -> Needs {
+    let has_keys = parse_integer(&args[2]).is_some_and(|count| count > 0);
+    // If a slow script has the loop's Lua state, the token brings another.
+    let token =
+        !(facts.is_proved && has_keys) || engine.scripting.cache.is_taken(client.stats.index);
+    Needs { token, ..needs_of_flags(facts.flags, args) }
+}
+
+fn needs_of_flags(flags: Option<ScriptFlags>, args: Args<'_>) -> Needs {
     let read = Needs::of(Flags::empty());
-    let possible_write = Needs { obstacles: Conditions::HOLDING_WRITES, memory: Memory::Wanted };
+    let possible_write =
+        Needs { obstacles: Conditions::HOLDING_WRITES, memory: Memory::Wanted, token: false };
     let Some(flags) = flags else {
         let is_read_only = args[0][args[0].len() - 3..].eq_ignore_ascii_case(b"_ro");
         return if is_read_only { read } else { read.and(possible_write) };
@@ -45,8 +60,15 @@ pub fn run(invocation: &Invocation<'_>, cx: &mut Context<'_>) -> Result {
     check_flags(invocation, cx)?;
     let (rest, memory_limit) = (invocation.args.skip(3), cx.client.config.scripts.memory_limit);
     let arguments = (rest.take(invocation.key_count), rest.skip(invocation.key_count));
+    let stats = &cx.client.stats;
+    let count = if invocation.is_proved() { &stats.proved_scripts } else { &stats.open_scripts };
+    count.add(1);
+    let seat = if cx.db.has_token() { Seat::Shared } else { Seat::Loop(stats.index) };
     let mut host = ScriptHost::new(cx, invocation);
-    let result = invocation.program.run(invocation.name, arguments, &mut host, memory_limit);
+    let result = match invocation.code {
+        Code::Script(script) => script.run(seat, arguments, &mut host, memory_limit),
+        Code::Function(program) => program.run(invocation.name, arguments, &mut host, memory_limit),
+    };
     host.finish();
     result.map_err(|failure| Error::Script(Box::new(failure)))
 }

@@ -219,7 +219,8 @@ impl World {
     }
 
     pub fn is_indexed(&self) -> bool {
-        access.has_prefix_index() && Survey::of(&self.keyspace).total.tables.unbuilt_indexes == 0
+        self.keyspace.lock_nothing().has_prefix_index()
+            && Survey::of(&self.keyspace).total.tables.unbuilt_indexes == 0
     }
 
     fn run_some_upkeep(&mut self) {

@@ -2,58 +2,21 @@
 
 mod decode;
 mod encode;
+mod settings;
 
 use std::{ops::RangeInclusive, sync::Arc};
 
 use mlua::{IntoLuaMulti, Lua, Result, Table, Value};
 use parking_lot::Mutex;
+use settings::{DEFAULTS, MAX_DEPTH, NonFinite, Settings};
+pub use settings::{LocalSettings, SharedSettings};
 
 use crate::script::{
     lossy,
     native::{Arguments, Module},
 };
 
-/// The default depth, and the greatest whatever the settings say.
-const MAX_DEPTH: usize = 1000;
 const MAX_SETTING: usize = i32::MAX as usize;
-
-/// They outlast the script that changes them.
-#[derive(Clone, Copy)]
-struct Settings {
-    /// Whether an array that is too sparse becomes an object, and not an error.
-    converts_sparse: bool,
-    sparse_ratio: usize,
-    /// An array no longer than this is never too sparse.
-    sparse_safe: usize,
-    encode_depth: usize,
-    decode_depth: usize,
-    precision: usize,
-    /// It is only reported back: no buffer is kept.
-    keeps_buffer: bool,
-    /// What is written for NaN and infinities.
-    non_finite: NonFinite,
-    /// Whether hex, leading zeros, NaN and the like are read.
-    decodes_invalid_numbers: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum NonFinite {
-    Refused,
-    Written,
-    Null,
-}
-
-const DEFAULTS: Settings = Settings {
-    converts_sparse: false,
-    sparse_ratio: 2,
-    sparse_safe: 10,
-    encode_depth: MAX_DEPTH,
-    decode_depth: MAX_DEPTH,
-    precision: 14,
-    keeps_buffer: true,
-    non_finite: NonFinite::Refused,
-    decodes_invalid_numbers: true,
-};
 
 struct Instance<'a> {
     module: Module<'a>,
@@ -71,8 +34,12 @@ impl Instance<'_> {
     }
 }
 
-pub fn module(lua: &Lua) -> Result<Table> {
-    let json = Instance { module: Module::new(lua)?, settings: Arc::new(Mutex::new(DEFAULTS)) };
+pub fn module(lua: &Lua, settings: &LocalSettings) -> Result<Table> {
+    instance(lua, settings.own.clone())
+}
+
+fn instance(lua: &Lua, settings: Arc<Mutex<Settings>>) -> Result<Table> {
+    let json = Instance { module: Module::new(lua)?, settings };
     json.define("encode", |args, it| encode::encode(args, only_argument(args)?, it))?;
     json.define("decode", |args, it| {
         only_argument(args)?;
@@ -97,7 +64,7 @@ pub fn module(lua: &Lua) -> Result<Table> {
         switch(args, &mut it.decodes_invalid_numbers)
     })?;
     json.define("encode_invalid_numbers", encode_invalid_numbers)?;
-    json.module.define("new", |args| module(args.lua))?;
+    json.module.define("new", |args| instance(args.lua, Arc::new(Mutex::new(DEFAULTS))))?;
     let table = json.module.table;
     table.raw_set("null", Value::NULL)?;
     table.raw_set("_NAME", "cjson")?;
