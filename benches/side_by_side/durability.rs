@@ -59,7 +59,8 @@ fn save_and_load(
     write: impl Fn(&mut Rng) -> String + Sync,
 ) -> [f64; 5] {
     let dir = TempDir::new().unwrap();
-    let server = Process::start_in(&dir, program, "--save ''");
+    let settings = base_settings(program);
+    let server = Process::start_in(&dir, program, settings);
     let mut client = server.client();
     client.load((0..ENTRIES).map(fill));
     let save = timed(|| client.check("SAVE", "OK")).1;
@@ -87,7 +88,7 @@ fn save_and_load(
     let rise = 100.0 * (peak + reported("rdb_last_cow_size") - before) / before;
     let fork = reported("latest_fork_usec") / 1000.0;
     drop(server);
-    let load = timed(|| Process::start_in(&dir, program, "--save ''")).1;
+    let load = timed(|| Process::start_in(&dir, program, settings)).1;
     [save, load, rise, slowest, fork]
 }
 

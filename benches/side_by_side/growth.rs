@@ -6,7 +6,6 @@ use crate::{
     Figures, figures,
     load::{get, per_request, set},
     measure::*,
-    support::Process,
 };
 
 const MB: f64 = (1 << 20) as f64;
@@ -45,7 +44,7 @@ pub fn ten_million(program: &str) -> Figures {
 
 /// Only Keysweep has the index. The peers scan with COUNT 1000.
 pub fn prefix_index(program: &str) -> Figures {
-    let is_ours = program == Process::KEYSWEEP;
+    let is_ours = is_keysweep(program);
     let measure = |settings| {
         pinned(program, settings, |server| {
             let (mut client, empty, mut inserting) = (server.client(), resident(&server), 0.0);

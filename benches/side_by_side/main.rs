@@ -1,12 +1,16 @@
 //! Runs the same work on Keysweep and on its peers, in turn, and prints a table.
 //!
 //! ```text
-//! cargo bench --bench side_by_side -- [--rounds=N] [work ...] [peer=/path/to/server ...]
+//! cargo bench --bench side_by_side -- [--rounds=N] [--keysweep=/path] [work ...] [peer=/path ...]
 //! ```
+//!
+//! `--keysweep` measures another build in place of this one. A peer may be a Keysweep too.
 
 mod commands;
+mod cores;
 mod durability;
 mod growth;
+mod hits;
 mod keyspace;
 mod load;
 mod measure;
@@ -16,7 +20,7 @@ mod support;
 mod tool;
 mod tools_of_redis;
 
-use std::process::ExitCode;
+use std::{path, process::ExitCode};
 
 use support::Process;
 
@@ -29,6 +33,8 @@ const WORKS: &[(&str, Work)] = &[
     ("scan", scans::whole_scans),
     ("strings", commands::strings),
     ("others", commands::others),
+    ("cores", cores::one_loop_and_two),
+    ("width", scans::with_many_shards),
     ("collections", scans::collections),
     ("neighbour", scans::beside_gets),
     ("default-set", tools_of_redis::redis_benchmark),
@@ -44,6 +50,7 @@ const WORKS: &[(&str, Work)] = &[
     ("save", durability::many_keys),
     ("save-set", durability::one_huge_set),
     ("evict", durability::eviction),
+    ("hits", hits::miss_ratios),
 ];
 
 fn main() -> ExitCode {
@@ -54,13 +61,17 @@ fn main() -> ExitCode {
             (Some(("--rounds", number)), _) if let Ok(number @ 1..) = number.parse() => {
                 rounds = number;
             }
+            (Some(("--keysweep", program)), _) => servers[0].1 = from_anywhere(program),
             (Some((name, program)), _) if !name.starts_with('-') => {
-                servers.push((name.to_owned(), program.to_owned()));
+                servers.push((name.to_owned(), from_anywhere(program)));
             }
             (None, Some(work)) => works.push(*work),
             _ => {
                 let names: Vec<&str> = WORKS.iter().map(|work| work.0).collect();
-                eprintln!("{arg} is not --rounds=N, peer=program, or one of {}", names.join(", "));
+                eprintln!(
+                    "{arg} is not --rounds=N, --keysweep=program, peer=program, or one of {}",
+                    names.join(", ")
+                );
                 return ExitCode::FAILURE;
             }
         }
@@ -73,6 +84,14 @@ fn main() -> ExitCode {
         print_rows(&(0..rounds).map(round).collect::<Vec<_>>());
     }
     ExitCode::SUCCESS
+}
+
+/// Servers start in directories of their own. A bare name is left to be found in `PATH`.
+fn from_anywhere(program: &str) -> String {
+    if !program.contains('/') {
+        return program.to_owned();
+    }
+    path::absolute(program).unwrap().display().to_string()
 }
 
 /// Each round has the figures of each server.

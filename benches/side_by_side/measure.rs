@@ -16,17 +16,30 @@ pub const VALUE: &[u8] = b"0123456789abcdef";
 /// Eleven of the first million names start like this.
 pub const RARE: &str = "user_token_99999*";
 
-/// With default settings, except that it saves nothing by itself.
+/// True of any build, wherever it lies.
+pub fn is_keysweep(program: &str) -> bool {
+    run(Command::new(program).arg("--version"), b"").starts_with("keysweep")
+}
+
+/// The setting for this many event loops, which only Keysweep has.
+pub fn shards(program: &str, count: usize) -> String {
+    if is_keysweep(program) { format!("--shards {count}") } else { String::new() }
+}
+
+/// The defaults, except that the server saves nothing by itself and takes no second port.
+pub fn base_settings(program: &str) -> &'static str {
+    if is_keysweep(program) { "--save '' --metrics-port 0" } else { "--save ''" }
+}
+
 pub fn start(program: &str, settings: &str) -> Process {
-    Process::start(program, &format!("--save '' {settings}"))
+    Process::start(program, &format!("{} {settings}", base_settings(program)))
 }
 
 /// Runs `work` on the second core, against a server with one event loop on the first. Otherwise
 /// the kernel may queue a client behind a busy server, and that is what gets measured.
 pub fn pinned<T: Send>(program: &str, settings: &str, work: impl FnOnce(Process) -> T + Send) -> T {
     let pin = |options: [&str; 3]| run(Command::new("taskset").args(options), b"");
-    let shards = if program == Process::KEYSWEEP { "--shards 1" } else { "" };
-    let server = start(program, &format!("{shards} {settings}"));
+    let server = start(program, &format!("{} {settings}", shards(program, 1)));
     pin(["-apc", "0", &server.id().to_string()]);
     thread::scope(|scope| {
         let client = scope.spawn(|| {
@@ -81,6 +94,12 @@ pub fn append_request(bytes: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
 
 pub fn millis(duration: Duration) -> f64 {
     duration.as_secs_f64() * 1000.0
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }
 
 /// The result of `work`, and its milliseconds.

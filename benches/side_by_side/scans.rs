@@ -25,6 +25,31 @@ pub fn whole_scans(program: &str) -> Figures {
     })
 }
 
+/// What a scan pays for shards that hold next to nothing.
+pub fn with_many_shards(program: &str) -> Figures {
+    let server = start(program, &shards(program, 64));
+    let (mut client, mut present) = (server.client(), 0);
+    let row = |(label, keys, pattern, scans)| {
+        fill(&mut client, token_names(keys).skip(present));
+        present = keys;
+        let options = format!("MATCH {pattern} COUNT 1000");
+        let scan = |_| {
+            let (pages, took) = timed(|| client.walk("SCAN", &options));
+            assert!(pages.concat().len() >= 11);
+            took
+        };
+        let took = median((0..scans).map(scan));
+        (format!("Scan for 11 of {label} keys, COUNT 1000, 64 shards: ms"), took)
+    };
+    [
+        ("1,000", 1000, "user_token_99*", 1001),
+        ("20,000", 20_000, "user_token_1999*", 201),
+        ("1M", MILLION, RARE, 7),
+    ]
+    .map(row)
+    .into()
+}
+
 pub fn collections(program: &str) -> Figures {
     let mut rows = Figures::new();
     for (name, write, scan) in [

@@ -5,7 +5,7 @@ use std::process::Command;
 use crate::{
     Figures, figures,
     measure::*,
-    support::{Process, Tool, run},
+    support::{Tool, run},
 };
 
 /// Shell lines, in which `$0` is the `keysweep` program and `$1` the port.
@@ -19,7 +19,7 @@ pub fn report_and_delete(program: &str) -> Figures {
     let server = start(program, "");
     let (mut client, port) = (server.client(), server.port.to_string());
     fill(&mut client, token_names(MILLION));
-    let lines = if program == Process::KEYSWEEP { OURS } else { THEIRS };
+    let lines = if is_keysweep(program) { OURS } else { THEIRS };
     let [(report, report_millis), (_, delete_millis)] = lines.map(|line| {
         timed(|| run(Command::new("sh").args(["-c", line, Tool::PROGRAM, &port]), b""))
     });
