@@ -44,7 +44,11 @@ pub fn miss_ratios(program: &str) -> Figures {
     let caches = ["allkeys-lru", "allkeys-lfu"].map(|policy| {
         let settings = format!("--maxmemory {MEMORY_LIMIT_BYTES} --maxmemory-policy {policy}");
         NAMINGS.map(|(names, is_tagged)| {
-            (format!("Misses with {policy}, {names}: %"), start(program, &settings), is_tagged)
+            (
+                format!("Misses in 10,000 GETs, {policy}, {names}"),
+                start(program, &settings),
+                is_tagged,
+            )
         })
     });
     let caches = caches.as_flattened();
@@ -54,9 +58,9 @@ pub fn miss_ratios(program: &str) -> Figures {
         });
         users.collect::<Vec<_>>().into_iter().map(|user| user.join().unwrap()).collect()
     });
-    let percent = |outcome: &Outcome| 100.0 * outcome.misses as f64 / COUNTED_GETS as f64;
+    let share = |outcome: &Outcome| 10_000.0 * outcome.misses as f64 / COUNTED_GETS as f64;
     let labels = caches.iter().map(|(label, ..)| label.clone());
-    let mut rows: Figures = labels.zip(outcomes.iter().map(percent)).collect();
+    let mut rows: Figures = labels.zip(outcomes.iter().map(share)).collect();
     rows.extend(crate::figures([
         (
             "Bytes of `maxmemory` for each key held",
