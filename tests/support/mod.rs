@@ -41,6 +41,14 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+/// The lock stripe of a key that starts with a `{tag}`.
+pub fn stripe_of(key: &str) -> u16 {
+    const SLOTS: u16 = 16_384;
+    const SLOTS_PER_STRIPE: u16 = 64;
+    let (tag, _) = key.strip_prefix('{').and_then(|rest| rest.split_once('}')).unwrap();
+    crc16::State::<crc16::XMODEM>::calculate(tag.as_bytes()) % SLOTS / SLOTS_PER_STRIPE
+}
+
 /// Splits settings, in which `''` is the empty word.
 fn words(settings: &str) -> impl Iterator<Item = &str> {
     settings.split_whitespace().map(|word| word.trim_matches('\''))
