@@ -39,6 +39,7 @@ mod scan;
 mod scan_filters;
 mod scan_under_writes;
 mod scandel;
+mod script_locks;
 mod scripting;
 mod sentinel;
 mod set_aside;
