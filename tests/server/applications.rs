@@ -25,6 +25,13 @@ fn an_rq_worker_finishes_its_jobs() {
 }
 
 #[test]
+#[ignore = "needs Python with bullmq"]
+fn bullmq_workers_on_several_loops_do_each_job_once() {
+    let server = Process::start(Process::KEYSWEEP, "--shards 4");
+    assert!(python("bullmq_jobs.py", &server).ends_with("done\n"));
+}
+
+#[test]
 #[ignore = "needs Python with django-redis"]
 fn django_redis_deletes_by_pattern() {
     assert!(python("django_cache.py", &Process::start(Process::KEYSWEEP, "")).contains("done"));
