@@ -6,7 +6,7 @@
 
 use mlua::{Error, Lua, Result, Table, Value};
 
-use super::lossy;
+use super::text::lossy;
 
 /// The name of the chunk that has the sandbox's wrappers. Errors never point into it.
 pub const SANDBOX: &str = "sandbox";

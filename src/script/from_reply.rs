@@ -2,7 +2,7 @@
 
 use mlua::{Error, IntoLua, Lua, Result, Value};
 
-use super::{Failure, lossy};
+use super::{Failure, text::lossy};
 
 /// `reply` is one whole reply of our own making, so it is well formed and not deep.
 pub fn value_of(lua: &Lua, reply: &[u8]) -> Result<Value> {

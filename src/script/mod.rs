@@ -21,6 +21,7 @@ mod shebang;
 mod testing;
 #[cfg(test)]
 mod tests;
+mod text;
 mod to_reply;
 mod vm;
 
@@ -32,7 +33,3 @@ pub use library::{Function, LoadLimits, Program};
 pub use proof::Argument;
 pub use shebang::ScriptFlags;
 pub use vm::STACK_BYTES;
-
-fn lossy(text: &[u8]) -> std::borrow::Cow<'_, str> {
-    String::from_utf8_lossy(text)
-}

@@ -1,6 +1,6 @@
 //! The first line of a script or a library: `#!lua flags=…` or `#!lua name=…`.
 
-use super::lossy;
+use super::text::lossy;
 use crate::resp::split_words;
 
 bitflags::bitflags! {

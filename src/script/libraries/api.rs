@@ -10,10 +10,11 @@ use crate::{
     script::{
         Failure,
         failure::refusal,
-        from_reply, lossy,
+        from_reply,
         native::{Arguments, Module},
         run::{self, Run},
         sha::sha_of,
+        text::lossy,
     },
 };
 

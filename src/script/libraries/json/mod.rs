@@ -12,8 +12,8 @@ use settings::{DEFAULTS, MAX_DEPTH, NonFinite, Settings};
 pub use settings::{LocalSettings, SharedSettings};
 
 use crate::script::{
-    lossy,
     native::{Arguments, Module},
+    text::lossy,
 };
 
 const MAX_SETTING: usize = i32::MAX as usize;

@@ -9,8 +9,8 @@ const MAX_DEPTH: usize = 4;
 
 /// In a rule, `$` and a letter stand for a draw from that letter's rules. Each variable starts with one
 /// kind of value and mostly keeps to it, so that scripts get far before they fail.
-const PROLOGUE: &str = "local a, b, t, u, c = KEYS[1], KEYS[2], KEYS, {'x'}, redis.call
-    local function f(a, b) $S end local function g(...) $S end";
+const PROLOGUE: &str = "local fuel, a, b, t, u, c = 20, KEYS[1], KEYS[2], KEYS, {'x'}, redis.call
+    local function f(a, b) $G $S end local function g(...) $G $S end";
 
 /// With how many of them, from the first, are drawn from at the greatest depth.
 #[rustfmt::skip]
@@ -25,16 +25,16 @@ fn rules(letter: char) -> (usize, &'static [&'static str]) {
             "for i = 1, 2 do $S end", "for i = 1, 3 do $S if $B then break end $S end",
             "for _, $N in ipairs($T) do $S end", "for a, b in pairs($T) do $S end",
             "do local n = 0 repeat local $N = $V; $S n = n + 1 until n > 1 end",
-            "local function f(a, b) $S end $S f($V);", "local function g(b, ...) $S $C('GET', ...) end g($M);",
-            "u.f = function(a) $S end;", "if u.f then u.f($V) end", "string.gsub('x', '.', $F);",
-            "do local co = coroutine.wrap(function(a) $S coroutine.yield() $S end) co($V) $S co() end",
-            "local _ = setmetatable({}, {__index = function(_, b) $S end})[$V];",
+            "local function f(a, b) $G $S end $S f($V);", "local function g(b, ...) $G $S $C('GET', ...) end g($M);",
+            "u.f = function(a) $G $S end;", "if u.f then u.f($V) end", "string.gsub('x', '.', $F);",
+            "do local co = coroutine.wrap(function(a) $G $S coroutine.yield() $S end) co($V) $S co() end",
+            "local _ = setmetatable({}, {__index = function(_, b) $G $S end})[$V];",
         ]),
         // Those that mostly end the proof
         'R' => (8, &[
             "$T[1] = $V;", "t = $T;", "u = $T;", "c = $F;", "f = $F;", "g = $C;", "table.insert($T, 1, $V);",
-            "$F($T);", "u[1] = $T; u[1][1] = 'x';", "(function(t) $S t[1] = 'x' end)($T);",
-            "(function(c) $S end)($C);", "(function(f) $S f('x') end)($F);",
+            "$F($T);", "u[1] = $T; u[1][1] = 'x';", "(function(t) $G $S t[1] = 'x' end)($T);",
+            "(function(c) $G $S end)($C);", "(function(f) $G $S f('x') end)($F);",
         ]),
         'V' => (8, &[
             "a", "b", "a", "b", "KEYS[1]", "t[2]", "'x'", "ARGV[3]",
@@ -48,7 +48,9 @@ fn rules(letter: char) -> (usize, &'static [&'static str]) {
         'B' => (4, &["a == b", "a ~= 'x'", "ARGV[1]", "ARGV[9]", "not $V", "($B and $B)", "($B or $B)"]),
         'T' => (5, &["KEYS", "t", "t", "u", "ARGV", "({$M})"]),
         'C' => (3, &["redis.call", "server.pcall", "c"]),
-        'F' => (2, &["f", "tostring", "(function(a, b) $S end)", "(function() $S end)"]),
+        'F' => (2, &["f", "tostring", "(function(a, b) $G $S end)", "(function() $G $S end)"]),
+        // It bounds recursion.
+        'G' => (1, &["fuel = fuel - 1 if fuel < 0 then return end"]),
         'N' => (2, &["a", "b"]),
         _ => unreachable!("there is no rule for {letter}"),
     }
