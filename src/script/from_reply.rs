@@ -2,11 +2,18 @@
 
 use mlua::{Error, IntoLua, Lua, Result, Value};
 
-use super::{Failure, text::lossy};
+use super::{Failure, memory, text::lossy};
+
+/// The most bytes of Lua values that one byte of a reply becomes. An empty error is the worst case.
+const MAX_GROWTH: usize = 128;
 
 /// `reply` is one whole reply of our own making, so it is well formed and not deep.
 pub fn value_of(lua: &Lua, reply: &[u8]) -> Result<Value> {
-    Parser { lua, rest: reply }.value()
+    let parse = || Parser { lua, rest: reply }.value();
+    match reply {
+        [b':', ..] | b"$-1\r\n" => parse(),
+        _ => memory::make_values(lua, reply.len().saturating_mul(MAX_GROWTH), parse),
+    }
 }
 
 struct Parser<'a> {

@@ -11,6 +11,7 @@ mod functions;
 mod host;
 mod libraries;
 mod library;
+mod memory;
 mod native;
 mod proof;
 mod register;

@@ -42,3 +42,21 @@ fn attributes_are_left_out() {
     };
     assert_eq!(passed_through_lua(answer), b":7\r\n");
 }
+
+#[test]
+fn arguments_and_replies_count_towards_the_memory_limit() {
+    let (cache, huge) = (ScriptCache::new(1, Box::new(|_| true)), "x".repeat(9 << 20));
+    let failure_of = |source: &str, arg: &str, answer: &dyn Fn(&mut Reply)| {
+        let mut host = Parrot { answer: Box::new(answer), ..Parrot::default() };
+        let script = cache.keep(source.as_bytes(), 0).unwrap();
+        host.run(&script, Seat::Shared, &[], &[arg]).unwrap_err().message
+    };
+    let hoard = "local t for i = 1, 1e6 do local next = redis.call('any') next[1], t = t, next end";
+    for message in [
+        failure_of("return 1", &huge, &Reply::ok),
+        failure_of("redis.call('any')", "", &|reply| reply.bulk(&huge)),
+        failure_of(hoard, "", &|reply| reply.bulks(["a", "b"])),
+    ] {
+        assert!(message.starts_with("ERR not enough memory"), "{message}");
+    }
+}

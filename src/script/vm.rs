@@ -19,7 +19,7 @@ use super::{
     Failure, Host,
     failure::{self, SANDBOX, text_of},
     libraries::{self, LocalSettings, SharedSettings},
-    register,
+    memory, register,
     run::{self, Run, State},
     to_reply,
 };
@@ -139,8 +139,9 @@ impl Turn<'_> {
         let outcome = self.within(memory_limit, |interpreter, state| {
             state.max_output_bytes =
                 if memory_limit == 0 { DEFAULT_MAX_OUTPUT_BYTES } else { memory_limit };
-            let args = (code, interpreter.strings(keys)?, interpreter.strings(args)?);
-            let result = start(&interpreter.start_program, args, Run { host, state })?;
+            let (keys, args) = interpreter.tables(keys, args)?;
+            let result =
+                start(&interpreter.start_program, (code, keys, args), Run { host, state })?;
             to_reply::write(&result, host, state)
         });
         self.machine.json_settings.publish();
@@ -213,8 +214,16 @@ impl Interpreter {
         Ok(Self { lua, globals, start_program, start_library })
     }
 
-    fn strings(&self, args: Args<'_>) -> mlua::Result<Table> {
-        self.lua.create_sequence_from(args.iter().map(mlua::LuaString::wrap))
+    fn tables(&self, keys: Args<'_>, args: Args<'_>) -> mlua::Result<(Table, Table)> {
+        /// A string's header and its place in the table, or the table's own header.
+        const MAX_OVERHEAD_BYTES: usize = 64;
+
+        let max_bytes = |args: Args<'_>| args.total_bytes() + (args.len() + 1) * MAX_OVERHEAD_BYTES;
+        let table =
+            |args: Args<'_>| self.lua.create_sequence_from(args.iter().map(mlua::LuaString::wrap));
+        memory::make_values(&self.lua, max_bytes(keys) + max_bytes(args), || {
+            Ok((table(keys)?, table(args)?))
+        })
     }
 }
 
