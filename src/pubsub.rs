@@ -1,7 +1,7 @@
 //! Who listens to which channels on this server.
 //!
 //! One lock orders all messages, so every subscriber sees them in the same order. It may be taken
-//! with shards locked.
+//! with stripes locked.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},

@@ -22,7 +22,7 @@ pub struct Parts {
 }
 
 impl Parts {
-    /// Brings everything into line with the settings. Every shard is locked.
+    /// Brings everything into line with the settings. Every stripe is locked.
     pub fn apply_settings(&self, access: &mut Access<'_>) {
         let config = self.settings.current();
         access.configure(&config);

@@ -20,7 +20,7 @@ pub struct Pause(Mutex<[Option<Instant>; 2]>);
 const CONDITIONS: [Conditions; 2] = [Conditions::WRITES_PAUSED, Conditions::ALL_PAUSED];
 
 impl Pause {
-    /// Every shard is locked. A pause that would end later stays as it is.
+    /// Every stripe is locked. A pause that would end later stays as it is.
     pub fn begin(self: &Arc<Self>, keyspace: &Arc<Keyspace>, paused: Paused, duration: Duration) {
         let (end, ends) = (Instant::now() + duration, &mut *self.0.lock());
         ends[paused as usize] = ends[paused as usize].max(Some(end));

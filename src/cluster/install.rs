@@ -78,7 +78,7 @@ impl Cluster {
         }
     }
 
-    /// Every shard is locked. The seed changes only for a node that has just joined, and so is empty.
+    /// Every stripe is locked. The seed changes only for a node that has just joined, and so is empty.
     pub(super) fn take_role(&self, view: &View, access: &mut Access<'_>) {
         if let Some(seed) =
             Seed::from_hex(view.topology.seed.as_bytes()).filter(|&seed| seed != access.seed())
@@ -96,7 +96,7 @@ impl Cluster {
         }
     }
 
-    /// Every shard is locked.
+    /// Every stripe is locked.
     pub(super) fn lead_if_primary(&self, view: &View, _: &mut Access<'_>) {
         let journal = self.keyspace.journal();
         if self.replication.link().is_some() {

@@ -223,7 +223,7 @@ impl Cluster {
         self.has_lease(now) && (view.is_covered || !needs_full_coverage)
     }
 
-    /// Whether the slot may pass to another node at any moment. The slot's shard is locked.
+    /// Whether the slot may pass to another node at any moment. The slot's stripe is locked.
     #[inline]
     pub fn is_releasing(&self, slot: Slot) -> bool {
         self.releasing.load(Ordering::Acquire) == slot.index() as u64 + 1

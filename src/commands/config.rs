@@ -127,7 +127,7 @@ fn rewrite(cx: &mut Context<'_>, _: Args<'_>) -> Result {
 }
 
 /// Replies with the outcome of `write`. A transaction cannot wait, so there it runs at once, with the
-/// transaction's shards held. Sentinel relies on that, to change a role and record it in one step.
+/// transaction's stripes held. Sentinel relies on that, to change a role and record it in one step.
 pub fn write_file(
     cx: &mut Context<'_>,
     write: impl FnOnce() -> std::result::Result<(), String> + Send + 'static,

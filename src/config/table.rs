@@ -101,7 +101,7 @@ const OWN: &[Setting] = &[
     Setting::new("notify-keyspace-events", "letters for the changes to announce", Kind::Live(events::get, events::set)),
     Setting::new("busy-reply-threshold", "milliseconds of a script after which others get BUSY; 0 is never",
         field!(Live, scripts.busy_millis, integer(0..=i64::MAX as u64))).alias("lua-time-limit"),
-    Setting::new("script-memory-limit", "most bytes that scripts may hold, and as many for functions",
+    Setting::new("script-memory-limit", "most bytes that each Lua state may hold",
         field!(Live, scripts.memory_limit, memory(1 << 20..=MAX_SIZE))),
     Setting::new("slowlog-log-slower-than", "microseconds from which a command is slow; -1 is never",
         field!(Live, diagnostics.slow_micros, integer(-1..=i64::MAX))).alias("commandlog-execution-slower-than"),

@@ -69,7 +69,7 @@ fn deny(client: &Client, denial: &Denial<'_>, nesting: Nesting) -> Error {
     }
 }
 
-/// With its shards locked. If not, and there is no error, it is to wait.
+/// With its stripes locked. If not, and there is no error, it is to wait.
 #[inline]
 pub fn may_run(
     engine: &Engine,

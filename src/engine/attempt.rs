@@ -150,7 +150,7 @@ fn take_turn<'a>(
     Ok(Turn { result, sequel, is_blocked, unserved })
 }
 
-/// With its shards unlocked again.
+/// With its stripes unlocked again.
 #[inline(always)]
 fn end_turn(
     runner: &Runner,

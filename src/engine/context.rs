@@ -124,7 +124,7 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// Every shard is locked. The role, the eviction policy and the like change when the unit ends.
+    /// Every stripe is locked. The role, the eviction policy and the like change when the unit ends.
     pub fn change_settings(&mut self, change: impl FnOnce(&mut Config) -> Result) -> Result {
         self.engine.settings.update(change)?;
         self.has_changed_settings = true;

@@ -1,7 +1,7 @@
 //! The one order of all writes, for the log and for replicas. Nothing here does I/O.
 //!
 //! A command or a transaction collects its [`Effects`], and commits them while it still holds its
-//! shards. So two writes that could have seen each other are in the order in which they ran.
+//! stripes. So two writes that could have seen each other are in the order in which they ran.
 //!
 //! Most units go to the [`intake`], which takes no lock that threads share. Whoever needs the bytes
 //! takes the journal's lock and collects them. Only a lane is ever locked under that lock.
@@ -45,7 +45,7 @@ use stream::StreamReport;
 
 #[derive(Default)]
 pub struct Journal {
-    /// Whether there is a log or a backlog. It turns on only while every shard is locked.
+    /// Whether there is a log or a backlog. It turns on only while every stripe is locked.
     is_on: AtomicBool,
     intake: Intake,
     state: CachePadded<Mutex<State>>,
@@ -108,7 +108,7 @@ impl Journal {
         self.record(db, [b"UNLINK", name]);
     }
 
-    /// Commits one write that is no command's. The shards that it changed are locked.
+    /// Commits one write that is no command's. The stripes that it changed are locked.
     pub fn record<const N: usize>(&self, db: usize, args: [&[u8]; N]) {
         thread_local!(static EFFECTS: RefCell<Effects> = RefCell::default());
         if self.is_on() {
@@ -119,7 +119,7 @@ impl Journal {
         }
     }
 
-    /// Sends all later effects to `file`. Every shard is locked.
+    /// Sends all later effects to `file`. Every stripe is locked.
     pub fn switch_log(&self, file: File) {
         self.reconfigure(|state| state.log.switch(file));
     }
@@ -176,12 +176,12 @@ impl Journal {
         self.reconfigure(|state| state.stream.set_history(history));
     }
 
-    /// From now on the stream is made of effects. Every shard is locked.
+    /// From now on the stream is made of effects. Every stripe is locked.
     pub fn lead(&self) {
         self.reconfigure(|state| state.stream.lead());
     }
 
-    /// From now on it is made of what is forwarded. Every shard is locked.
+    /// From now on it is made of what is forwarded. Every stripe is locked.
     pub fn follow(&self) {
         self.reconfigure(|state| state.stream.follow());
     }
@@ -221,7 +221,7 @@ impl Journal {
     }
 
     /// Gives the data a point from now on, unless this is a replica that has not synced. Every
-    /// shard is locked.
+    /// stripe is locked.
     pub fn begin_history(&self) -> Option<History> {
         self.reconfigure(|state| state.stream.begin_history())
     }

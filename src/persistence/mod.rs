@@ -55,7 +55,7 @@ pub trait Executor: Send {
 pub enum Origin<'a> {
     Log,
     /// The request's bytes are forwarded to the replication stream under the same locks as it runs.
-    /// Nothing runs once the link is cut, which happens with every shard locked.
+    /// Nothing runs once the link is cut, which happens with every stripe locked.
     Primary {
         bytes: &'a [u8],
         is_cut: &'a AtomicBool,
@@ -67,7 +67,7 @@ pub struct Persistence {
     pub progress: Progress,
     keyspace: Arc<Keyspace>,
     settings: Arc<Settings>,
-    /// It may be taken with shards locked, and not the other way round.
+    /// It may be taken with stripes locked, and not the other way round.
     state: Mutex<State>,
     state_changed: Condvar,
     /// Whoever has set `running` has these.
@@ -245,7 +245,7 @@ impl Persistence {
         self.update(|_| ());
     }
 
-    /// Starts to save the keys as they are now, unless a job is running. Every shard is locked.
+    /// Starts to save the keys as they are now, unless a job is running. Every stripe is locked.
     pub fn begin_save(&self, access: &mut Access<'_>) -> Result<(), Activity> {
         self.update(|state| {
             state.report.running.map_or(Ok(()), Err)?;

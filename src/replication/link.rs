@@ -33,7 +33,7 @@ const MAX_DELAY_AFTER_BAD_DATA: Duration = Duration::from_secs(60);
 
 pub struct Link {
     pub primary: Address,
-    /// Set, with every shard locked, once this is no longer the primary to follow.
+    /// Set, with every stripe locked, once this is no longer the primary to follow.
     pub(super) is_cut: AtomicBool,
     status: Mutex<LinkStatus>,
 }

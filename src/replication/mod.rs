@@ -64,7 +64,7 @@ impl Replication {
         self.link.borrow().clone()
     }
 
-    /// Follows any change to the settings, among them the primary. Every shard is locked.
+    /// Follows any change to the settings, among them the primary. Every stripe is locked.
     pub fn apply_settings(&self, _: &mut Access<'_>) {
         let (config, journal) = (&self.settings.current().replication, self.keyspace.journal());
         journal.configure(&self.settings.current());

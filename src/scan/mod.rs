@@ -81,7 +81,7 @@ pub struct Finished {
 }
 
 impl Scan {
-    /// A scan of the selected database. It needs no shard locked yet.
+    /// A scan of the selected database. It needs no stripe locked yet.
     pub fn of_keys(access: &Access<'_>, query: KeyQuery) -> Self {
         Self::of_keys_up_to(access, query, Position::LAST.slot())
     }

@@ -128,7 +128,7 @@ fn new_keyspace(config: &Config, clock: Arc<dyn Clock>) -> io::Result<Keyspace> 
 /// Dropping it is like `SHUTDOWN NOW FORCE`: it saves if there are `save` rules, closes every
 /// connection, and waits for its threads to end.
 ///
-/// A panic while a shard is locked aborts the process, since the data may be half changed.
+/// A panic while a stripe is locked aborts the process, since the data may be half changed.
 pub struct Server {
     /// Accepts, and serves the metrics page, even while the other loops are busy. The fields stop
     /// in order, so that nothing is accepted for a loop that has ended.

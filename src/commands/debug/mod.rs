@@ -23,7 +23,7 @@ type Subcommand = (&'static str, [usize; 2], &'static str, &'static str, Run);
 const SUBCOMMANDS: &[Subcommand] = &[
     ("HELP", [0, 0], "", "Show this list.", help),
     ("POPULATE", [1, 3], "<count> [<prefix>] [<size>]", "Make the strings <prefix>:0 and so on, where missing.", populate),
-    ("SLEEP", [1, 1], "<seconds>", "Hold every shard for that long.", sleep),
+    ("SLEEP", [1, 1], "<seconds>", "Hold every lock for that long.", sleep),
     ("RELOAD", [0, 1], "[NOSAVE]", "Save, and load the snapshot again.", reload),
     ("LOADAOF", [0, 0], "", "Load the log again.", |cx, _| read_back(cx, Reload::Log)),
     ("DIGEST", [0, 0], "", "Return a hash of all the data.", digest::all),

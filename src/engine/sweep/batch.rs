@@ -45,7 +45,7 @@ pub fn sweep_nested(cx: &mut Context<'_>, sweep: &mut Sweep) -> spec::Result {
     }
 }
 
-/// Deals with the next few of `names` that lie in one slot, whose shard is locked.
+/// Deals with the next few of `names` that lie in one slot, whose stripe is locked.
 pub fn sweep_batch(
     cx: &mut Context<'_>,
     step: &SweepStep,
