@@ -81,8 +81,8 @@ pub fn scan_step(pattern: &str) -> impl FnMut() {
         };
         let mut scan = Scan::of_keys(&keyspace.lock_nothing(), query);
         scan.time_is_up();
-        while let Some(locks) = scan.next_locks()
-            && scan.run_slice(&mut keyspace.lock_blocking(locks)).is_ok()
+        while let Some(stripe) = scan.next_stripe()
+            && scan.run_slice(&mut keyspace.lock_blocking(stripe.into())).is_ok()
         {}
         cursor = scan.finish().cursor;
     }

@@ -44,7 +44,7 @@ impl Slot {
     }
 
     pub fn of(key: &[u8]) -> Self {
-        Self::checksum(hash_tag(key).unwrap_or(key))
+        Self::checksum(if surely_lacks_brace(key) { key } else { hash_tag(key).unwrap_or(key) })
     }
 
     /// The slot of every key that starts with `prefix`, if a complete `{tag}` in it settles that.
@@ -104,6 +104,20 @@ static CRC_TABLES: [[u16; 256]; 8] = {
     tables
 };
 
+/// Looks at a word at a time. For a name of the usual length, `memchr` would take a byte.
+#[inline]
+fn surely_lacks_brace(key: &[u8]) -> bool {
+    const ONES: u64 = u64::MAX / 0xFF;
+    const MAX_BYTES: usize = 48;
+    let lacks = |word: &[u8; 8]| {
+        let zeroed = u64::from_ne_bytes(*word) ^ (ONES * u64::from(b'{'));
+        zeroed.wrapping_sub(ONES) & !zeroed & (ONES << 7) == 0
+    };
+    key.len() <= MAX_BYTES
+        && key.last_chunk().is_some_and(lacks)
+        && key.as_chunks().0.iter().all(lacks)
+}
+
 /// What lies between the first `{` and the next `}`, unless that is nothing.
 fn hash_tag(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[memchr(b'{', key)? + 1..];
@@ -147,5 +161,14 @@ mod tests {
         assert_eq!(hash_tag(b"a{}{foo}"), None);
         assert_eq!(Slot::of_prefix(b"a{foo"), None);
         assert_eq!(Slot::of_prefix(b"a{foo}"), Some(Slot::of(b"foo")));
+    }
+
+    #[test]
+    fn a_tag_is_found_wherever_it_lies() {
+        for (len, at) in (3..70).flat_map(|len| (0..len - 2).map(move |at| (len, at))) {
+            let mut key = vec![b'z'; len];
+            key[at..at + 3].copy_from_slice(b"{a}");
+            assert_eq!(Slot::of(&key), Slot::of(b"a"), "at {at} of {len}");
+        }
     }
 }

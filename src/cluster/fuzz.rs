@@ -58,7 +58,7 @@ fn scan(step: ScanStep) {
     let mut access = KEYS.lock_all_blocking();
     let mut scan = Scan::of_keys_up_to(&access, step.query, step.last_slot).collecting();
     scan.time_is_up();
-    while scan.next_locks().is_some() {
+    while scan.next_stripe().is_some() {
         scan.run_slice(&mut access).expect("keys have no wrong type");
     }
     scan.finish();

@@ -189,7 +189,7 @@ impl Cluster {
         let query = KeyQuery { count: step.query.count.max(1), ..step.query };
         let mut scan = Scan::of_keys_up_to(&self.keyspace.lock_nothing(), query, last).collecting();
         let (started, mut turn_began) = (Instant::now(), Instant::now());
-        while let Some(locks) = scan.next_locks() {
+        while let Some(stripe) = scan.next_stripe() {
             let now = Instant::now();
             if (now - started).as_micros() >= step.budget_micros.into() {
                 scan.time_is_up();
@@ -198,7 +198,7 @@ impl Cluster {
                 tokio::task::yield_now().await;
                 turn_began = Instant::now();
             }
-            scan.run_slice(&mut self.keyspace.lock(locks).await).ok()?;
+            scan.run_slice(&mut self.keyspace.lock(stripe.into()).await).ok()?;
         }
         let page = scan.finish();
         let next = next_position(page.cursor);

@@ -110,6 +110,7 @@ impl<T> Bucket<T> {
         allocated(self.bytes.len()) + allocated(size_of_val(&*self.spills))
     }
 
+    #[inline]
     pub fn prefetch(&self) {
         prefetch(&self.bytes);
     }
@@ -162,7 +163,7 @@ impl<T> Bucket<T> {
         Err(offset)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn entry(&self, offset: Offset) -> Entry<'_, T> {
         self.entries_from(offset).next().expect("an entry lies at the offset")
     }

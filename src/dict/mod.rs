@@ -32,7 +32,7 @@ use buckets::{Buckets, Change, Resize};
 use prefetch::prefetch;
 pub use prefetch::prefetch_to_write;
 
-use crate::boxed::allocated;
+use crate::boxed::{allocated, copy_parts};
 
 /// A table doubles above one of these averages of entries per bucket, chosen by its first hash.
 ///
@@ -191,13 +191,13 @@ impl<T: HeapSize> Dict<T> {
         self.find(hash, key)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn entry(&self, place: Place) -> Entry<'_, T> {
         self.bucket(place).entry(place.offset)
     }
 
     /// The entries whose hash is at least `hash`, in ascending order of hash.
-    #[inline]
+    #[inline(always)]
     pub fn iter_from(&self, hash: u32) -> Iter<'_, T> {
         let first = self.buckets.index_of(hash);
         let entries = self.buckets.get(first).map(|bucket| bucket.entries_from(bucket.seek(hash)));
@@ -232,15 +232,19 @@ impl<T: HeapSize> Dict<T> {
     }
 
     /// The first stage in warming the cache for a walk from the start.
+    #[inline]
     pub fn prefetch_table(&self) {
         self.buckets.prefetch();
     }
 
-    /// The second stage, to follow once the first has had time.
-    pub fn prefetch_first_buckets(&self) {
-        (0..=PREFETCH_BUCKETS)
-            .map_while(|index| self.buckets.get(index))
-            .for_each(Bucket::prefetch);
+    /// The second stage, to follow once the first has had time. The walk is to begin at `hash`.
+    #[inline]
+    pub fn prefetch_buckets_from(&self, hash: u32) {
+        let first = self.buckets.index_of(hash);
+        for index in first..first + PREFETCH_BUCKETS + 1 {
+            let Some(bucket) = self.buckets.get(index) else { break };
+            bucket.prefetch();
+        }
     }
 
     pub fn insert(
@@ -270,6 +274,22 @@ impl<T: HeapSize> Dict<T> {
         let former = self.edit(place, |bucket| bucket.replace(place.offset, payload));
         self.totals.bytes -= former.as_ref().map_or(0, T::heap_size);
         former
+    }
+
+    /// The same for a payload of the same size with no handle, which changes nothing but the entry's own
+    /// bytes. Tells whether it was one.
+    #[inline]
+    pub fn overwrite(&mut self, place: Place, payload: &Payload<'_, T>) -> bool {
+        let Entry { inline, handle, .. } = self.entry(place);
+        let fits = handle.is_none()
+            && payload.handle.is_none()
+            && inline.len() == payload.inline[0].len() + payload.inline[1].len();
+        if fits {
+            let (tag, inline) = self.inline_mut(place);
+            *tag = payload.tag;
+            copy_parts(inline, &payload.inline);
+        }
+        fits
     }
 
     /// Changes an entry's handle, if it has one. `place` still holds afterwards.

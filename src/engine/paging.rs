@@ -63,7 +63,7 @@ impl Paging {
 }
 
 fn run_locked(mut scan: Scan, deadline: Option<Instant>, cx: &mut Context<'_>) -> Result<Finished> {
-    while scan.next_locks().is_some() {
+    while scan.next_stripe().is_some() {
         note_time(&mut scan, cx.client.pace.mark(), deadline);
         scan.run_slice(&mut cx.db)?;
         if scan.has_used_its_slice() {

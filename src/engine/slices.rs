@@ -14,7 +14,7 @@ use super::{
 use crate::{
     cluster::{Cluster, ClusterQuery},
     cursor::Cursor,
-    keyspace::Conditions,
+    keyspace::{Access, Conditions},
     resp::Reply,
     scan::{Finished, Scan},
     spec::{Error, Result},
@@ -101,18 +101,23 @@ async fn run_slices(
     engine: &Engine,
     client: &mut Client,
 ) -> Result<Finished> {
-    while let Some(locks) = scan.next_locks() {
+    while let Some(stripe) = scan.next_stripe() {
         if client.pace.is_short_turn_over() {
             client.pace.yield_turn().await;
         }
         note_time(&mut scan, client.pace.mark(), deadline);
-        let mut access = engine.keyspace.lock(locks).await;
-        if access.conditions().contains(Conditions::LOADING) {
-            return Err(Error::Loading);
+        let mut run = |mut access: Access<'_>| {
+            if access.conditions().contains(Conditions::LOADING) {
+                return Err(Error::Loading);
+            }
+            access.select(client.db);
+            Ok(scan.run_slice(&mut access)?)
+        };
+        if let Some(access) = engine.keyspace.lock_if_free(stripe) {
+            run(access)?;
+        } else {
+            run(engine.keyspace.lock(stripe.into()).await)?;
         }
-        access.select(client.db);
-        scan.run_slice(&mut access)?;
-        drop(access);
         if scan.has_used_its_slice() {
             client.pace.lap();
         }

@@ -13,7 +13,7 @@ use std::mem;
 use super::{
     by_database::ByDatabase,
     item::{CAPTURED, Item},
-    layout::{DbIndex, Key, LocalSlot},
+    layout::{DbIndex, Key},
     reclaim::Reclaimer,
     table::{Pending, Table},
     usage::Meter,
@@ -137,8 +137,7 @@ impl Capture {
         while budget > 0
             && let Some(Pending { db, from: (slot, first) }) = table.pending
         {
-            let next_slot = table.next_used(LocalSlot(slot.0 + 1));
-            next_slot.inspect(|&next| table.dict(next).prefetch_first_buckets());
+            let next_slot = table.prepare_slot_after(slot);
             let (mut last, mut met_marks, mut rest) = (first, false, next_slot.map(|it| (it, 0)));
             for item in table.dict(slot).iter_from(first).map(Item) {
                 if budget == 0 && item.0.hash != last {

@@ -26,15 +26,15 @@ use crate::{
     position::Position,
 };
 
-const MAX_ROUND_VICTIMS: usize = 32;
+const MAX_ROUND_VICTIMS: usize = 64;
 /// A sample is large enough for this many, however few are needed.
-const MIN_SAMPLED_VICTIMS: usize = 4;
+const MIN_SAMPLED_VICTIMS: usize = 6;
 const RUNS: u64 = 8;
 /// Eviction goes this far below the limit, or a 256th of it, so that the next writes need none.
 const MAX_HEADROOM_BYTES: usize = 16 * 1024;
 /// Redis remembers good candidates between samples. We compare more keys instead, which is cheap
 /// because neighbours in a dict lie together and have nothing to do with each other.
-const KEYS_PER_SAMPLE: usize = 3;
+const KEYS_PER_SAMPLE: usize = 2;
 /// For each key with a deadline that is wanted, this many keys are looked at before the deadlines are.
 const LOOKS_PER_EXPIRING_KEY: usize = 8;
 

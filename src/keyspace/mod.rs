@@ -54,7 +54,7 @@ pub use located::Located;
 use lock::Locks;
 pub use lock::{LockSet, Refusal};
 use report::StripeReport;
-use stripe::Stripe;
+pub use stripe::Stripe;
 pub use survey::Survey;
 pub use waiters::{Interest, Ticket};
 pub use warm::{for_each_key, warm};

@@ -119,7 +119,7 @@ impl Stripe {
     }
 
     /// The keys of one slot from `from` on, in order of position, expired ones too.
-    #[inline]
+    #[inline(always)]
     pub fn items_from(&self, db: DbIndex, from: Position) -> Items<'_> {
         let entries = self.table(db).dict(LocalSlot::of(from.slot())).iter_from(from.hash());
         Items { entries, slot: from.slot() }
@@ -128,12 +128,7 @@ impl Stripe {
     /// This stripe's first slot after its slot `slot` that has a key. A walk is expected there soon.
     #[inline]
     pub fn prepare_slot_after(&self, db: DbIndex, slot: Slot) -> Option<Slot> {
-        let table = self.table(db);
-        let after = |slot: LocalSlot| table.next_used(LocalSlot(slot.0 + 1));
-        let next = after(LocalSlot::of(slot))?;
-        table.dict(next).prefetch_first_buckets();
-        after(next).inspect(|&later| table.dict(later).prefetch_table());
-        Some(self.index.slot(next))
+        Some(self.index.slot(self.table(db).prepare_slot_after(LocalSlot::of(slot))?))
     }
 
     /// See [`Capture::more`].

@@ -157,7 +157,7 @@ impl Table {
         self.dict(key.slot()).find(key.position.hash(), key.name)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn item(&self, slot: LocalSlot, place: Place) -> Item<'_> {
         Item(self.dict(slot).entry(place))
     }
@@ -169,6 +169,20 @@ impl Table {
         Some(LocalSlot(from.0 + later.trailing_zeros() as usize))
     }
 
+    /// The first slot after `slot` that has a key. A walk is expected there soon.
+    #[inline]
+    pub fn prepare_slot_after(&self, slot: LocalSlot) -> Option<LocalSlot> {
+        /// With fewer, a whole database fits in the cache.
+        const MIN_KEYS: usize = 16;
+        let after = |slot: LocalSlot| self.next_used(LocalSlot(slot.0 + 1));
+        let next = after(slot)?;
+        if self.len >= MIN_KEYS {
+            self.dict(next).prefetch_buckets_from(0);
+            after(next).inspect(|&later| self.dict(later).prefetch_table());
+        }
+        Some(next)
+    }
+
     /// Shows about `count` keys from `from` on, and returns where the others begin, if there are any.
     #[inline]
     pub fn visit<'a>(
@@ -178,8 +192,9 @@ impl Table {
         mut show: impl FnMut(LocalSlot, Item<'a>),
     ) -> Option<Spot> {
         let (mut next, mut last_hash) = (Some(from), None);
+        self.dict(from.0).prefetch_buckets_from(from.1);
         while let Some((slot, hash)) = next.filter(|_| count > 0) {
-            next = self.next_used(LocalSlot(slot.0 + 1)).map(|slot| (slot, 0));
+            next = self.prepare_slot_after(slot).map(|slot| (slot, 0));
             for entry in self.dict(slot).iter_from(hash) {
                 if last_hash.replace(entry.hash) != Some(entry.hash) && count == 0 {
                     return Some((slot, entry.hash));
@@ -222,6 +237,9 @@ impl Table {
         self.deadlines.change(key.position, deadline, contents.deadline);
         let is_ahead = self.pending.is_some_and(|pending| pending.covers(key));
         contents.with_payload(usage, if is_ahead { CAPTURED } else { 0 }, |payload| {
+            if found.is_ok_and(|place| self.used_dict(key.slot()).overwrite(place, &payload)) {
+                return None;
+            }
             self.edit(key.slot(), |dict| match found {
                 Ok(place) => dict.replace(place, payload),
                 Err(vacancy) => {

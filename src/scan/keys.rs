@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     glob::Glob,
-    keyspace::{Access, Item, Items, Layout, LockSet, StripeIndex},
+    keyspace::{Access, Item, Items, Layout, Stripe, StripeIndex},
     position::Position,
     slot::Slot,
 };
@@ -65,13 +65,7 @@ impl KeyWalk {
         self.found.unwrap_or_default()
     }
 
-    /// The index has locks of its own.
-    pub fn locks(&self) -> LockSet {
-        let is_gathering = self.shortlist.as_ref().is_some_and(|list| !list.is_complete());
-        if is_gathering { LockSet::NONE } else { self.stripe().into() }
-    }
-
-    fn stripe(&self) -> StripeIndex {
+    pub fn stripe(&self) -> StripeIndex {
         StripeIndex::of(self.slot)
     }
 
@@ -114,7 +108,7 @@ impl KeyWalk {
         let stripe = access.stripe(self.stripe());
         loop {
             let later = stripe.prepare_slot_after(access.selected(), self.slot);
-            self.walk_slot(access, range, pattern, page, expired)?;
+            self.walk_slot((access, stripe), range, pattern, page, expired)?;
             match later.or_else(|| self.stripe().slot_after()) {
                 Some(slot) if slot <= range.end().slot() => self.slot = slot,
                 _ => return Continue(()),
@@ -159,22 +153,29 @@ impl KeyWalk {
             if self.stripe() != stripe || page.is_slice_over() {
                 return Break(Stop::Slice(position));
             }
-            self.walk_slot(access, &(position..=position), pattern, page, expired)?;
+            self.walk_slot(
+                (access, access.stripe(stripe)),
+                &(position..=position),
+                pattern,
+                page,
+                expired,
+            )?;
             page.charge(SEEK_WORK);
             next = list.advance();
         }
         Continue(())
     }
 
+    #[inline(always)]
     fn walk_slot(
         &mut self,
-        access: &Access<'_>,
+        (access, stripe): (&Access<'_>, &Stripe),
         range: &RangeInclusive<Position>,
         pattern: &Glob,
         page: &mut Page,
         expired: &mut Vec<Vec<u8>>,
     ) -> ControlFlow<Stop> {
-        let (stripe, hashes) = (access.stripe_of(self.slot), self.filter.part.hashes());
+        let hashes = self.filter.part.hashes();
         let first = Position::new(self.slot, *hashes.start()).max(*range.start());
         let last = Position::new(self.slot, *hashes.end()).min(*range.end());
         let mut items = stripe.items_from(access.selected(), first);

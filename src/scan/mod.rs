@@ -27,7 +27,7 @@ use page::{Page, Stop};
 use crate::{
     cursor::Cursor,
     glob::Glob,
-    keyspace::{Access, LockSet},
+    keyspace::{Access, StripeIndex},
     position::Position,
     resp::Reply,
     slot::Slot,
@@ -141,11 +141,12 @@ impl Scan {
         Self { walk, pattern: query.pattern, page: Page::new(query.count), range, next_cursor }
     }
 
-    /// What the next slice needs, which is one stripe at most. `None` once the page is complete.
-    pub fn next_locks(&self) -> Option<LockSet> {
+    /// The stripe that the next slice needs, or `None` once the page is complete.
+    #[inline]
+    pub fn next_stripe(&self) -> Option<StripeIndex> {
         self.next_cursor.is_none().then(|| match &self.walk {
-            Walk::Keys(walk) => walk.locks(),
-            Walk::Members(walk) => walk.stripe().into(),
+            Walk::Keys(walk) => walk.stripe(),
+            Walk::Members(walk) => walk.stripe(),
         })
     }
 
@@ -160,7 +161,7 @@ impl Scan {
         self.page.time_is_up();
     }
 
-    /// Does tens of microseconds of work, with [`Self::next_locks`] locked.
+    /// Does tens of microseconds of work, with [`Self::next_stripe`] locked.
     pub fn run_slice(&mut self, access: &mut Access<'_>) -> Result<(), WrongType> {
         if self.has_used_its_slice() {
             self.page.start_slice();

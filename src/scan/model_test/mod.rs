@@ -136,19 +136,19 @@ impl Walker<'_> {
         let mut call = Call::default();
         let time_runs_out_at = [0, 1, 5, usize::MAX][self.world.rng.usize(..4)];
         let mut checked_bytes = 0;
-        while let Some(locks) = scan.next_locks() {
+        while let Some(stripe) = scan.next_stripe() {
             if call.slices == time_runs_out_at {
                 scan.time_is_up();
                 call.ran_out_of_time = true;
             }
             call.met_compact |= self.world.scenario.collection.is_some() && self.world.is_compact();
-            scan.run_slice(&mut lock(&self.world.keyspace, locks)).unwrap();
+            scan.run_slice(&mut lock(&self.world.keyspace, stripe.into())).unwrap();
             call.slices += 1;
 
             let added = scan.page.bytes_from(checked_bytes);
             checked_bytes += added.len();
             call.entries.extend(self.check_entries(&added));
-            if scan.next_locks().is_some() && (call.slices < 3 || self.world.rng.u32(..50) == 0) {
+            if scan.next_stripe().is_some() && (call.slices < 3 || self.world.rng.u32(..50) == 0) {
                 self.world.churn();
             }
         }
@@ -329,7 +329,7 @@ fn one_call(
         KeyQuery { cursor: Cursor::ZERO, filter, count, detail: Detail::Name },
     );
     prepare(&mut scan);
-    while scan.next_locks().is_some() {
+    while scan.next_stripe().is_some() {
         scan.run_slice(access).unwrap();
     }
     scan.finish()
