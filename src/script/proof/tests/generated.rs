@@ -32,7 +32,7 @@ fn rules(letter: char) -> (usize, &'static [&'static str]) {
         ]),
         // Those that mostly end the proof
         'R' => (8, &[
-            "$T[1] = $V;", "t = $T;", "u = $T;", "c = $F;", "f = $F;", "g = $C;", "table.insert($T, 1, $V);",
+            "$T[1] = $V;", "t = $T;", "u = $T;", "c = $F;", "f = $F;", "g = $C;", "rawset($T, 1, $V);",
             "$F($T);", "u[1] = $T; u[1][1] = 'x';", "(function(t) $G $S t[1] = 'x' end)($T);",
             "(function(c) $G $S end)($C);", "(function(f) $G $S f('x') end)($F);",
         ]),
