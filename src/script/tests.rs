@@ -1,5 +1,7 @@
-use super::{ScriptCache, Seat, testing::Parrot};
-use crate::resp::{Protocol, Reply};
+use std::thread;
+
+use super::{Collision, Functions, LoadLimits, ScriptCache, Seat, testing::Parrot};
+use crate::resp::{OwnedArgs, Protocol, Reply};
 
 fn in_resp3(write: fn(&mut Reply)) -> Reply {
     let mut reply = Reply::default();
@@ -59,4 +61,20 @@ fn arguments_and_replies_count_towards_the_memory_limit() {
     ] {
         assert!(message.starts_with("ERR not enough memory"), "{message}");
     }
+}
+
+#[test]
+fn the_memory_of_functions_is_told_while_one_runs() {
+    let (functions, none) = (Functions::default(), OwnedArgs::default());
+    let library =
+        b"#!lua name=l\nredis.register_function('f', function() return redis.call('any') end)";
+    functions.load(library, Collision::Refuse, LoadLimits::default()).unwrap();
+    let answer = Box::new(|reply: &mut Reply| {
+        let bytes = thread::scope(|scope| scope.spawn(|| functions.lua_bytes()).join().unwrap());
+        reply.integer((bytes > 0).into());
+    });
+    let (mut host, function) =
+        (Parrot { answer, ..Parrot::default() }, functions.get(b"f").unwrap());
+    function.program.run("f", (none.as_args(), none.as_args()), &mut host, 0).unwrap();
+    assert_eq!(*host.reply.contiguous(), *b":1\r\n");
 }
