@@ -1,7 +1,7 @@
 //! Commands on keys of any type, and on whole databases.
 
 use super::prelude::*;
-use crate::keyspace::DbIndex;
+use crate::keyspace::{DbIndex, random_name};
 
 const SUMMED: &[&str] = &["request_policy:multi_shard", "response_policy:agg_sum"];
 const EVERYWHERE: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
@@ -157,7 +157,7 @@ fn same_key() -> Error {
 
 fn randomkey(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     match cx.reach(args, Rights::empty()) {
-        None => cx.reply.bulk_or_null(cx.db.random_name(&mut cx.client.rng)),
+        None => cx.reply.bulk_or_null(random_name(&mut cx.db, &mut cx.client.rng)),
         Some(permitted) => super::scan::draw_key(cx, permitted),
     }
     Ok(())

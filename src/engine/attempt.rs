@@ -13,7 +13,7 @@ use super::{
     slices::Deletion,
 };
 use crate::{
-    keyspace::{Access, LockSet, Refusal},
+    keyspace::{LockSet, Refusal},
     resp::{Args, Reply},
     spec::{Error, Memory, Needs, Nesting, Result, Spec},
 };
@@ -116,37 +116,32 @@ pub fn queue_or_run(
         enqueue((command, needs), client, args, reply);
         return Ok(());
     }
-    let keyspace = &runner.engine.keyspace;
-    let db = match only_stripe(command, client, args).and_then(|it| keyspace.lock_if_free(it)) {
-        Some(db) => db,
-        None => keyspace.try_lock(request.locks(client)).map_err(Delay::Locks)?,
+    let turn = {
+        let mut cx =
+            Context::new(runner, command, client, reply, runner.engine.keyspace.lock_nothing());
+        if !only_stripe(command, cx.client, args).is_some_and(|it| cx.db.take_if_free(it)) {
+            cx.db.take(request.locks(cx.client)).map_err(Delay::Locks)?;
+        }
+        take_turn(&mut cx, request)?
     };
-    let turn = take_turn(runner, request, client, reply, db)?;
     end_turn(runner, turn, request, client, reply)
 }
 
 #[inline(always)]
-fn take_turn<'a>(
-    runner: &'a Runner,
-    request: &mut Request<'_>,
-    client: &'a mut Client,
-    reply: &'a mut Reply,
-    db: Access<'a>,
-) -> Progress<Turn> {
+fn take_turn(cx: &mut Context<'_>, request: &mut Request<'_>) -> Progress<Turn> {
     let Request { call: Call { command, .. }, needs, args } = *request;
-    request.call.started = client.pace.mark();
-    let mut cx = Context::new(runner, command, client, reply, db);
+    request.call.started = cx.client.pace.mark();
     if cx.db.has_ready_keys() {
         return Err(Delay::Behind(cx.db.locked_stripes().into()));
     }
-    if !may_run(&runner.engine, (command, needs), cx.client, args, &cx.db)? {
+    if !may_run(cx.engine, (command, needs), cx.client, args, &cx.db)? {
         return Err(Delay::Held(Hold::of(needs.obstacles, cx.db.conditions()), None));
     }
     cx.db.located = cx.client.located;
-    let result = run_handler(&mut cx, args).map_err(Box::new);
+    let result = run_handler(cx, args).map_err(Box::new);
     cx.end_unit();
     let (sequel, is_blocked) = (cx.sequel.take(), cx.is_blocked);
-    let unserved = cx.db.has_ready_keys().then(|| serve_ready_keys(&mut cx)).flatten();
+    let unserved = cx.db.has_ready_keys().then(|| serve_ready_keys(cx)).flatten();
     Ok(Turn { result, sequel, is_blocked, unserved })
 }
 
@@ -179,7 +174,8 @@ pub async fn lock_and_run(
 ) -> Progress {
     let locks = request.locks(client);
     let db = runner.engine.keyspace.queue_unless_busy(locks, refusal).await.ok_or(Error::Busy)?;
-    let turn = take_turn(runner, request, client, reply, db)?;
+    let turn =
+        take_turn(&mut Context::new(runner, request.call.command, client, reply, db), request)?;
     end_turn(runner, turn, request, client, reply)
 }
 

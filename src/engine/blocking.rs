@@ -20,7 +20,7 @@ use super::{
     state::Engine,
 };
 use crate::{
-    keyspace::{Conditions, Interest},
+    keyspace::{Conditions, Interest, queues},
     resp::Args,
     spec::Error,
 };
@@ -45,7 +45,7 @@ impl Block<'_> {
         }
         let (blocked, db) = (&cx.engine.blocked, cx.db.selected());
         let ticket = blocked.next_ticket(cx.client.presence.id);
-        self.keys.iter().for_each(|key| cx.db.join_queue(db, key, ticket, self.interest));
+        self.keys.iter().for_each(|key| queues::join(&mut cx.db, db, key, ticket, self.interest));
         let (done, answer) = oneshot::channel();
         let errand = Errand {
             stand_in: cx.client.stand_in(),
@@ -118,7 +118,7 @@ async fn reconsider(runner: &Runner, waiter: &Waiter, wants_turn: &mut bool) -> 
                 .keys
                 .as_args()
                 .iter()
-                .for_each(|key| db.make_ready(waiter.queued.db, key)),
+                .for_each(|key| queues::make_ready(&mut db, waiter.queued.db, key)),
         }
     }
     let _ = lock_and_serve(runner, waiter.queued.locks, &waiter.stats).await;
@@ -133,5 +133,9 @@ pub async fn leave_queues(engine: &Engine, client: &mut Client) {
     engine.blocked.remove(client.presence.id);
     let Some(queued) = client.queued.take() else { return };
     let mut db = engine.keyspace.lock(queued.locks).await;
-    queued.keys.as_args().iter().for_each(|key| db.leave_queue(queued.db, key, queued.ticket));
+    queued
+        .keys
+        .as_args()
+        .iter()
+        .for_each(|key| queues::leave(&mut db, queued.db, key, queued.ticket));
 }

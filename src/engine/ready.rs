@@ -16,7 +16,7 @@ use super::{
     state::Engine,
 };
 use crate::{
-    keyspace::{Access, Conditions, LockSet, Ticket},
+    keyspace::{Access, Conditions, LockSet, Ticket, queues},
     resp::Reply,
     spec::{Error, Nesting},
     stats::LoopStats,
@@ -46,16 +46,16 @@ pub async fn lock_and_serve(
 #[cold]
 pub fn serve_ready_keys(cx: &mut Context<'_>) -> Option<Box<LockSet>> {
     cx.db.release_time();
-    while let Some(key) = cx.db.take_ready_key() {
+    while let Some(key) = queues::take_ready_key(&mut cx.db) {
         let mut ticket = Ticket::default();
-        while let Some(next) = cx.db.next_waiter(key.db, &key.name, ticket) {
+        while let Some(next) = queues::next_waiter(&mut cx.db, key.db, &key.name, ticket) {
             ticket = next;
             match cx.engine.blocked.find(ticket.client).filter(|it| it.queued.ticket == ticket) {
-                None => cx.db.leave_queue(key.db, &key.name, ticket),
+                None => queues::leave(&mut cx.db, key.db, &key.name, ticket),
                 Some(waiter) if cx.db.holds(waiter.queued.locks) => serve(cx, &waiter),
                 Some(waiter) => {
                     // Another stripe may have a key that has been ready for longer.
-                    cx.db.put_back(key);
+                    queues::put_back(&mut cx.db, key);
                     if cx.db.add_locks(waiter.queued.locks) {
                         break;
                     }

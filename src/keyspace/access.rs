@@ -14,10 +14,9 @@ use super::{
     item::Item,
     layout::{DbIndex, Key, Layout, ShardIndex, StripeIndex},
     located::Located,
-    lock::{Guards, LockSet},
+    lock::{Guards, LockSet, Refusal},
     stripe::Stripe,
     table::TableReport,
-    waiters::{Interest, ReadyKey, Ticket, Waiters},
 };
 use crate::{
     clock::Timestamp,
@@ -27,9 +26,6 @@ use crate::{
     slot::Slot,
     value::{Collection, WrongType},
 };
-
-/// RANDOMKEY gives up after drawing this many keys that have expired and may not be deleted.
-const MAX_HIDDEN_DRAWS: usize = 1000;
 
 /// What becomes of a key that is found past its deadline.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -62,20 +58,38 @@ pub struct Access<'a> {
 impl<'a> Access<'a> {
     #[inline]
     pub(super) fn new(keyspace: &'a Keyspace, stripes: Guards<'a, Stripe>) -> Self {
-        let conditions = keyspace.conditions.get();
-        let is_passive = conditions.intersects(Conditions::PASSIVE);
-        Self {
+        let mut access = Self {
             keyspace,
             stripes,
             db: DbIndex::default(),
             now: OnceCell::new(),
-            conditions,
-            expired: if is_passive { Expired::Hidden } else { Expired::Deleted },
+            conditions: Conditions::empty(),
+            expired: Expired::Deleted,
             changes: 0,
             notes_use: false,
             event: &Event::SILENT,
             located: None,
-        }
+        };
+        access.read_conditions();
+        access
+    }
+
+    /// For one that holds nothing yet. Locking in place spares a request the copying of all this.
+    #[inline(always)]
+    pub fn take_if_free(&mut self, stripe: StripeIndex) -> bool {
+        self.stripes.take_if_free(stripe).then(|| self.read_conditions()).is_some()
+    }
+
+    /// The same for any locks. It blocks for half a millisecond at most.
+    pub fn take(&mut self, locks: LockSet) -> Result<(), Refusal> {
+        self.keyspace.locks.take(&mut self.stripes, locks).map(|()| self.read_conditions())
+    }
+
+    #[inline]
+    fn read_conditions(&mut self) {
+        self.conditions = self.keyspace.conditions.get();
+        let is_passive = self.conditions.intersects(Conditions::PASSIVE);
+        self.expired = if is_passive { Expired::Hidden } else { Expired::Deleted };
     }
 
     /// For writes that come from a file or a primary. No key expires.
@@ -348,6 +362,16 @@ impl<'a> Access<'a> {
         }
     }
 
+    /// The same for each database that has a key.
+    pub fn database_sizes(&self) -> Vec<(DbIndex, usize)> {
+        let mut sizes = self.keyspace.common.totals.keys_by_database();
+        for (db, table) in self.stripes().flat_map(|stripe| stripe.tables.iter()) {
+            sizes[db.0] += table.len() as isize - table.published.keys as isize;
+        }
+        let sizes = self.layout().databases().zip(sizes);
+        sizes.filter(|(_, keys)| *keys > 0).map(|(db, keys)| (db, keys as usize)).collect()
+    }
+
     /// With all that has been written so far.
     pub fn used_memory(&self) -> usize {
         let tables = self.stripes().flat_map(|stripe| stripe.tables.iter());
@@ -381,63 +405,9 @@ impl<'a> Access<'a> {
         self.changes += 1;
     }
 
-    /// Any live key of the locked stripes, each about as likely as another.
-    pub fn random_name(&mut self, rng: &mut fastrand::Rng) -> Option<Vec<u8>> {
-        for _ in 0..if self.expired == Expired::Hidden { MAX_HIDDEN_DRAWS } else { usize::MAX } {
-            let total = self.report(self.db).keys;
-            let mut rank = (total > 0).then(|| rng.usize(..total))?;
-            let holder = self.stripes().find(|stripe| {
-                rank.checked_sub(stripe.table(self.db).len()).inspect(|rest| rank = *rest).is_none()
-            })?;
-            let table = holder.table(self.db);
-            let dict = table.dict(table.slot_holding(rank));
-            let name = dict.entry(dict.random(rng)?).key.to_vec();
-            if self.entry(&name).exists() {
-                return Some(name);
-            }
-        }
-        None
-    }
-
-    fn waiters(&mut self, name: &[u8]) -> &mut Waiters {
-        &mut self.stripe_mut(StripeIndex::of_key(name)).waiters
-    }
-
-    pub fn join_queue(&mut self, db: DbIndex, name: &[u8], ticket: Ticket, interest: Interest) {
-        self.waiters(name).join(db, name, ticket, interest);
-    }
-
-    pub fn leave_queue(&mut self, db: DbIndex, name: &[u8], ticket: Ticket) {
-        self.waiters(name).leave(db, name, ticket);
-    }
-
-    pub fn make_ready(&mut self, db: DbIndex, name: &[u8]) {
-        self.waiters(name).touch(db, name);
-        self.stripe_mut(StripeIndex::of_key(name)).mark(db);
-    }
-
     #[inline]
     pub fn has_ready_keys(&self) -> bool {
         self.stripes().any(|stripe| stripe.waiters.ready_since().is_some())
-    }
-
-    /// The one that has been ready for longest, of the locked stripes.
-    pub fn take_ready_key(&mut self) -> Option<ReadyKey> {
-        let all = self.stripes.iter_mut().map(|stripe| &mut stripe.waiters);
-        all.filter(|it| it.ready_since().is_some())
-            .min_by_key(|it| it.ready_since())?
-            .take_ready_key()
-    }
-
-    pub fn put_back(&mut self, key: ReadyKey) {
-        self.waiters(&key.name).put_back(key);
-    }
-
-    /// The first in a key's queue after `after` who is interested in the key as it is now.
-    pub fn next_waiter(&mut self, db: DbIndex, name: &[u8], after: Ticket) -> Option<Ticket> {
-        self.select(db);
-        let held = self.peek(name).map(|item| item.value().type_of());
-        self.waiters(name).next(db, name, held, after)
     }
 
     /// Tells the totals of this unit's changes, each database's in one step.

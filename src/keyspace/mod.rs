@@ -8,6 +8,7 @@ mod capture_test;
 mod common;
 mod conditions;
 mod deadlines;
+mod draw;
 mod entry;
 mod event;
 mod evict;
@@ -17,6 +18,7 @@ mod item;
 mod layout;
 mod located;
 mod lock;
+pub mod queues;
 mod reclaim;
 mod report;
 mod stripe;
@@ -44,6 +46,7 @@ pub use capture::Piece;
 use common::Common;
 pub use conditions::Conditions;
 use conditions::CurrentConditions;
+pub use draw::random_name;
 pub use entry::{KeyEntry, Outcome};
 pub use event::Event;
 pub use evict::{Room, make_room};
@@ -200,7 +203,8 @@ impl Keyspace {
 
     #[inline(always)]
     pub fn lock_if_free(&self, stripe: StripeIndex) -> Option<Access<'_>> {
-        Some(Access::new(self, self.locks.lock_if_free(stripe)?))
+        let mut access = self.lock_nothing();
+        access.take_if_free(stripe).then_some(access)
     }
 
     /// For work that can pass over a stripe which something slow holds.
@@ -209,6 +213,7 @@ impl Keyspace {
             .or_else(|| Some(Access::new(self, self.locks.lock_briefly(stripe)?)))
     }
 
+    #[inline(always)]
     pub fn lock_nothing(&self) -> Access<'_> {
         Access::new(self, self.locks.none())
     }

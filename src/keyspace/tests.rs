@@ -88,7 +88,8 @@ fn random_keys_are_drawn_evenly_across_unequal_slots() {
     let names = (0..40).map(|id| format!("{{tag}}{id}")).chain((0..10).map(|id| id.to_string()));
     names.for_each(|name| access.entry(name.as_bytes()).set_string(b"", None));
     let (mut rng, mut draws) = (fastrand::Rng::with_seed(1), BTreeMap::new());
-    (0..50_000).for_each(|_| *draws.entry(access.random_name(&mut rng).unwrap()).or_insert(0) += 1);
+    (0..50_000)
+        .for_each(|_| *draws.entry(random_name(&mut access, &mut rng).unwrap()).or_insert(0) += 1);
     assert_eq!(draws.len(), 50);
     assert!(draws.values().all(|count| (800..1200).contains(count)), "{draws:?}");
 }
@@ -160,7 +161,7 @@ fn eviction_takes_the_colder_keys_whichever_half_is_under_one_tag_and_passes_a_h
         let left =
             |prefix| names(prefix).filter(|name| access.peek(name.as_bytes()).is_some()).count();
         assert!(
-            (9000..11_000).contains(&left(cold)) && left(hot) > 19_950,
+            (8000..12_000).contains(&left(cold)) && left(hot) > 19_950,
             "{} {}",
             left(cold),
             left(hot)

@@ -78,6 +78,14 @@ impl Totals {
         counts.map(|keys| keys[db.0].load(Relaxed)).sum::<isize>().max(0) as usize
     }
 
+    pub fn keys_by_database(&self) -> Vec<isize> {
+        let mut sums = vec![0; self.databases];
+        for keys in self.lanes.iter().filter_map(|lane| lane.keys.get()) {
+            sums.iter_mut().zip(keys).for_each(|(sum, keys)| *sum += keys.load(Relaxed));
+        }
+        sums
+    }
+
     /// Of keys and functions, by commands.
     pub fn changes(&self) -> u64 {
         self.lanes.iter().map(|lane| lane.changes.load(Relaxed)).sum()

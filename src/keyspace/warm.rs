@@ -15,10 +15,7 @@ use super::{
     located::Located,
     stripe::Stripe,
 };
-use crate::{
-    dict::{Stage, prefetch_to_write},
-    position::Position,
-};
+use crate::{dict::Stage, position::Position};
 
 /// With less data than this, the lookups hit the cache anyway.
 const MIN_USED_BYTES: usize = 1 << 20;
@@ -31,9 +28,10 @@ pub fn warm(keyspace: &Keyspace, db: DbIndex, keys: &[Option<Located>]) {
     let positions: SmallVec<[Position; 32]> =
         keys.iter().flatten().map(|key| key.position).collect();
     let stripe_of = |position: &Position| StripeIndex::of(position.slot());
-    positions.iter().for_each(|it| prefetch_to_write(keyspace.locks.mutex(stripe_of(it))));
+    positions.iter().for_each(|it| keyspace.locks.prefetch(stripe_of(it)));
+    let runs: SmallVec<[_; 32]> = positions.chunk_by(|a, b| stripe_of(a) == stripe_of(b)).collect();
     for stage in Stage::ALL {
-        for run in positions.chunk_by(|a, b| stripe_of(a) == stripe_of(b)) {
+        for run in &runs {
             keyspace.locks.glance(stripe_of(&run[0]), Duration::ZERO, |stripe| {
                 run.iter().for_each(|&position| warm_one(stripe, db, position, stage));
             });
@@ -41,7 +39,7 @@ pub fn warm(keyspace: &Keyspace, db: DbIndex, keys: &[Option<Located>]) {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn warm_one(stripe: &Stripe, db: DbIndex, position: Position, stage: Stage) {
     stripe.table(db).dict(LocalSlot::of(position.slot())).warm(position.hash(), stage);
 }

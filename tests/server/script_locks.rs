@@ -193,12 +193,10 @@ fn a_proved_script_holds_up_only_its_stripes() {
         let mut stage = Stage::new(loops, NEVER_BUSY);
         let mut runner = stage.hold(Proved, KEYS[0]);
         assert_eq!(Open.call(&mut stage.server.client(), READ, &[KEYS[1]]).text(), "v");
-        let mut waiters = [
-            stage.send(encode(&["GET", KEYS[0]])),
-            stage.send(Proved.eval(READ, &[KEYS[0]])),
-            stage.start(Open, ["", READ], &[KEYS[0]]),
-        ];
+        let first = [encode(&["GET", KEYS[0]]), Proved.eval(READ, &[KEYS[0]])];
+        let [reader, proved] = first.map(|request| stage.send(request));
         stage.check_that_others_are_served();
+        let mut waiters = [reader, proved, stage.start(Open, ["", READ], &[KEYS[0]])];
         assert!(waiters.iter_mut().all(|waiter| !waiter.has_reply()));
         stage.check_kill_ends(&mut runner);
         assert_eq!(waiters.map(|mut waiter| waiter.receive().text()), ["v"; 3]);

@@ -205,14 +205,16 @@ fn cpu(_: &Context<'_>, text: &mut Text) {
 }
 
 fn keyspace(cx: &Context<'_>, text: &mut Text) {
-    for (db, report) in text.survey(cx).databases.clone() {
+    for (db, keys) in cx.db.database_sizes() {
+        let report = text.survey(cx).databases.get(&db).copied().unwrap_or_default();
         let mean_deadline = report.deadline_sum / report.expiring_keys.max(1) as i128;
         let mean_ttl = (mean_deadline - i128::from(cx.db.now().0)).max(0);
         text.field(
             format_args!("db{}", db.get()),
             format_args!(
                 "keys={},expires={},avg_ttl={mean_ttl}",
-                report.keys, report.expiring_keys
+                keys,
+                report.expiring_keys.min(keys)
             ),
         );
     }

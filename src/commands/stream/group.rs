@@ -3,6 +3,7 @@
 use super::{bad_subcommand, ids, no_group};
 use crate::{
     commands::prelude::*,
+    keyspace::queues,
     value::stream::{Group, Id, Progress, Stream},
 };
 
@@ -98,7 +99,8 @@ pub fn destroy(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         .amend(|stream: &mut Stream| Outcome::count(stream.remove_group(&args[3]).into()))?;
     cx.reply.count(removed.ok_or_else(no_stream)?);
     // Its waiting consumers are due an error.
-    cx.db.make_ready(cx.db.selected(), &args[2]);
+    let db = cx.db.selected();
+    queues::make_ready(&mut cx.db, db, &args[2]);
     Ok(())
 }
 

@@ -47,7 +47,9 @@ impl<'a, T, P: Primitives> Claim<'a, T, P> {
             }
             return Err(id);
         }
-        self.mutexes.try_lock(self.wanted).inspect_err(|&slow| self.queue_for(slow))
+        let mut guards = self.mutexes.none();
+        guards.take_all(self.wanted).inspect_err(|&slow| self.queue_for(slow))?;
+        Ok(guards)
     }
 
     pub fn obstacle(&mut self) -> Option<LockId> {

@@ -1,21 +1,16 @@
 //! The locks, and those of them that one thread holds.
 
-use std::{thread, time::Duration};
+use std::thread;
 
 use crossbeam::utils::CachePadded;
 use smallvec::SmallVec;
 
 use super::{
-    primitives::{Primitives, Threads},
+    primitives::{Patience, Primitives, Threads},
     queues::Queues,
     set::{LockId, LockSet},
 };
 use crate::keyspace::layout::{STRIPES, StripeIndex};
-
-/// How long a thread blocks on a lock while it holds none, or holds the token and has begun its work.
-pub const PATIENCE: Duration = Duration::from_micros(500);
-/// How long any other thread does, before it lets go of what it holds.
-pub const BRIEFLY: Duration = Duration::from_micros(50);
 
 pub struct Mutexes<T: 'static, P: Primitives> {
     pub stripes: Box<[CachePadded<P::Mutex<T>>; STRIPES]>,
@@ -35,26 +30,6 @@ impl<T, P: Primitives> Mutexes<T, P> {
     pub fn none(&self) -> Guards<'_, T, P> {
         Guards { mutexes: self, token: None, held: SmallVec::new() }
     }
-
-    /// Takes all the locks in order, or none. An error names the one that was slow.
-    #[inline]
-    pub fn try_lock(&self, locks: LockSet) -> Result<Guards<'_, T, P>, LockId> {
-        let (mut guards, mut patience) = (self.none(), PATIENCE);
-        for id in locks.iter() {
-            guards.take(id, guards.held.len(), patience).ok_or(id)?;
-            patience = BRIEFLY;
-        }
-        Ok(guards)
-    }
-
-    /// The usual case: one stripe, which is free.
-    #[inline(always)]
-    pub fn lock_if_free(&self, stripe: StripeIndex) -> Option<Guards<'_, T, P>> {
-        self.queues.is_empty(LockId::Stripe(stripe)).then_some(())?;
-        let mut guards = self.none();
-        guards.held.push((stripe, P::try_lock(&self.stripes[stripe.get()])?));
-        Some(guards)
-    }
 }
 
 pub struct Guards<'a, T: 'static, P: Primitives = Threads> {
@@ -65,6 +40,28 @@ pub struct Guards<'a, T: 'static, P: Primitives = Threads> {
 }
 
 impl<T, P: Primitives> Guards<'_, T, P> {
+    /// The usual case: one stripe, which is free. Nothing is held yet.
+    #[inline(always)]
+    pub fn take_if_free(&mut self, stripe: StripeIndex) -> bool {
+        let Mutexes { stripes, queues, .. } = self.mutexes;
+        queues.is_empty(LockId::Stripe(stripe))
+            && P::try_lock(&stripes[stripe.get()]).map(|it| self.held.push((stripe, it))).is_some()
+    }
+
+    /// Takes all the locks in order, or none. Nothing is held yet. An error names the one that was slow.
+    pub(super) fn take_all(&mut self, locks: LockSet) -> Result<(), LockId> {
+        let mut patience = Patience::Long;
+        self.held.reserve_exact(locks.count_stripes());
+        for id in locks.iter() {
+            if self.take(id, self.held.len(), patience).is_none() {
+                self.unlock();
+                return Err(id);
+            }
+            patience = Patience::Brief;
+        }
+        Ok(())
+    }
+
     pub fn stripes(&self) -> LockSet {
         self.held.iter().map(|(stripe, _)| *stripe).collect()
     }
@@ -87,7 +84,7 @@ impl<T, P: Primitives> Guards<'_, T, P> {
     /// Takes more locks, in whatever order that makes, and tells whether it now has them all. It
     /// keeps those that it gets. Only the token's holder may try again and again.
     pub fn add(&mut self, locks: LockSet) -> bool {
-        let patience = if self.has_token() { PATIENCE } else { BRIEFLY };
+        let patience = if self.has_token() { Patience::Long } else { Patience::Brief };
         locks
             .iter()
             .all(|id| self.place_for(id).is_none_or(|at| self.take(id, at, patience).is_some()))
@@ -126,6 +123,15 @@ impl<T, P: Primitives> Guards<'_, T, P> {
     }
 
     #[inline(always)]
+    fn unlock(&mut self) {
+        self.unlock_stripes(|guard| drop(guard));
+        if let Some(token) = self.token.take() {
+            drop(token);
+            self.mutexes.queues.wake(LockId::Token);
+        }
+    }
+
+    #[inline(always)]
     fn unlock_stripes(&mut self, unlock: impl Fn(P::Guard<'_, T>)) {
         while let Some((stripe, guard)) = self.held.pop() {
             unlock(guard);
@@ -142,13 +148,17 @@ impl<T, P: Primitives> Guards<'_, T, P> {
         }
     }
 
-    #[inline]
-    fn take(&mut self, id: LockId, place: usize, patience: Duration) -> Option<()> {
+    #[inline(always)]
+    fn take(&mut self, id: LockId, place: usize, patience: Patience) -> Option<()> {
         match id {
-            LockId::Token => self.token = Some(P::try_lock_for(&self.mutexes.token, patience)?),
+            LockId::Token => self.token = Some(P::wait_for(&self.mutexes.token, patience)?),
             LockId::Stripe(stripe) => {
-                let guard = P::try_lock_for(&self.mutexes.stripes[stripe.get()], patience)?;
-                self.held.insert(place, (stripe, guard));
+                let guard = P::wait_for(&self.mutexes.stripes[stripe.get()], patience)?;
+                if place == self.held.len() {
+                    self.held.push((stripe, guard));
+                } else {
+                    self.held.insert(place, (stripe, guard));
+                }
             }
         }
         Some(())
@@ -174,10 +184,6 @@ impl<T, P: Primitives> Drop for Guards<'_, T, P> {
         if cfg!(all(panic = "unwind", not(test))) && !self.held.is_empty() && thread::panicking() {
             std::process::abort();
         }
-        self.unlock_stripes(|guard| drop(guard));
-        if let Some(token) = self.token.take() {
-            drop(token);
-            self.mutexes.queues.wake(LockId::Token);
-        }
+        self.unlock();
     }
 }

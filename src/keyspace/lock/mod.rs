@@ -37,6 +37,7 @@ use set::LockId;
 pub use set::LockSet;
 
 use super::layout::StripeIndex;
+use crate::dict::prefetch_to_write;
 
 /// Unlocking has no fence before it looks for queued tasks, so they also look for themselves.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(10);
@@ -57,11 +58,6 @@ impl<T, P: Primitives> Locks<T, P> {
         self.0.none()
     }
 
-    #[inline(always)]
-    pub fn lock_if_free(&self, stripe: StripeIndex) -> Option<Guards<'_, T, P>> {
-        self.0.lock_if_free(stripe)
-    }
-
     /// Gives up if it would have to queue.
     pub fn lock_briefly(&self, stripe: StripeIndex) -> Option<Guards<'_, T, P>> {
         let mut guards = self.none();
@@ -69,13 +65,19 @@ impl<T, P: Primitives> Locks<T, P> {
             .then_some(guards)
     }
 
-    /// If that takes no queueing. An error names the lock that was slow, if one was tried.
+    /// If that takes no queueing. `guards` hold nothing yet.
     #[inline]
-    pub fn try_lock(&self, locks: LockSet) -> Result<Guards<'_, T, P>, Refusal> {
+    pub fn take(&self, guards: &mut Guards<'_, T, P>, locks: LockSet) -> Result<(), Refusal> {
         if !self.0.queues.are_empty() && queues_ahead(&self.0, locks).next().is_some() {
             return Err(Refusal(None));
         }
-        self.0.try_lock(locks).map_err(|slow| Refusal(Some(slow)))
+        guards.take_all(locks).map_err(|slow| Refusal(Some(slow)))
+    }
+
+    #[inline]
+    pub fn try_lock(&self, locks: LockSet) -> Result<Guards<'_, T, P>, Refusal> {
+        let mut guards = self.none();
+        self.take(&mut guards, locks).map(|()| guards)
     }
 
     /// Follows a refusal, and lets the event loop go on meanwhile.
@@ -113,9 +115,11 @@ impl<T, P: Primitives> Locks<T, P> {
             P::sleep(FIRST_PAUSE * (1 << claim.looks().min(MANY_LOOKS)));
         }
     }
+}
 
+impl<T> Locks<T> {
     /// A look at one value, out of turn. With no patience, it gives up if the lock is taken.
-    #[inline]
+    #[inline(always)]
     pub fn glance<R>(
         &self,
         stripe: StripeIndex,
@@ -123,23 +127,20 @@ impl<T, P: Primitives> Locks<T, P> {
         look: impl FnOnce(&T) -> R,
     ) -> Option<R> {
         let mutex = &self.0.stripes[stripe.get()];
-        let guard = if patience.is_zero() {
-            P::try_lock::<T>(mutex)
-        } else {
-            P::try_lock_for(mutex, patience)
-        }?;
+        let guard =
+            if patience.is_zero() { mutex.try_lock() } else { mutex.try_lock_for(patience) }?;
         let seen = look(&guard);
         drop(guard);
         self.0.queues.wake(LockId::Stripe(stripe));
         Some(seen)
     }
 
-    /// For prefetching. The lock lies at its start, before the value.
+    /// Starts to fetch the cache line that has a lock and the start of its value.
     #[inline]
-    pub fn mutex(&self, stripe: StripeIndex) -> &P::Mutex<T> {
-        &self.0.stripes[stripe.get()]
+    pub fn prefetch(&self, stripe: StripeIndex) {
+        prefetch_to_write(&self.0.stripes[stripe.get()]);
     }
 }
 
-/// Why locks could not be had without queueing.
+/// Why locks could not be had without queueing: the lock that was slow, or else others were queued.
 pub struct Refusal(Option<LockId>);

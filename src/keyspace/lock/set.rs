@@ -48,6 +48,11 @@ impl LockSet {
         if self == Self::NONE { StripeIndex::FIRST.into() } else { self }
     }
 
+    #[inline]
+    pub(super) fn count_stripes(self) -> usize {
+        self.stripes.iter().map(|word| word.count_ones() as usize).sum()
+    }
+
     pub fn has_token(self) -> bool {
         self.token
     }

@@ -13,7 +13,7 @@ use shuttle::{
     thread,
 };
 
-use super::{guards::BRIEFLY, *};
+use super::{primitives::Patience, *};
 
 /// A long wait never ends here, so nothing can rest on its timeout. A brief one ends at once, unless
 /// the model `HOLDS_ON`, which breaks the protocol.
@@ -31,8 +31,12 @@ impl<const HOLDS_ON: bool> Primitives for Model<HOLDS_ON> {
         mutex.try_lock().ok()
     }
 
-    fn try_lock_for<T: 'static>(mutex: &Mutex<T>, patience: Duration) -> Option<MutexGuard<'_, T>> {
-        if patience > BRIEFLY || HOLDS_ON { mutex.lock().ok() } else { mutex.try_lock().ok() }
+    fn wait_for<T: 'static>(mutex: &Mutex<T>, patience: Patience) -> Option<MutexGuard<'_, T>> {
+        if patience == Patience::Long || HOLDS_ON {
+            mutex.lock().ok()
+        } else {
+            mutex.try_lock().ok()
+        }
     }
 
     fn is_locked<T: 'static>(mutex: &Mutex<T>) -> bool {

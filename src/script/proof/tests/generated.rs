@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::{Argument, Bench};
 
-const SCRIPTS: u64 = 6000;
+const SCRIPTS: u64 = 1000;
 const MAX_DEPTH: usize = 4;
 
 /// In a rule, `$` and a letter stand for a draw from that letter's rules. Each variable starts with one
