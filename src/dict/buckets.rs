@@ -99,6 +99,12 @@ impl<T> Buckets<T> {
         }
     }
 
+    /// If there is just one.
+    #[inline]
+    pub fn only(&self) -> Option<&Bucket<T>> {
+        if let ([only], None) = (&self.table[..], &self.old) { Some(only) } else { None }
+    }
+
     #[inline]
     pub fn get_mut(&mut self, index: usize) -> Option<&mut Bucket<T>> {
         match index.checked_sub(self.table.len()) {

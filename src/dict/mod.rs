@@ -204,6 +204,19 @@ impl<T: HeapSize> Dict<T> {
         Iter { buckets: &self.buckets, index: first, entries }
     }
 
+    /// For a dict of one bucket at most, which has `max_len` entries at most: whether all of them pass.
+    /// It is much quicker to start than a walk.
+    #[inline(always)]
+    pub fn is_small_and_passes(
+        &self,
+        max_len: usize,
+        passes: impl FnMut(u32, &[u8]) -> bool,
+    ) -> bool {
+        let all_pass =
+            |only: &Bucket<T>| only.entries_from(Offset::START).pass_while(passes) == self.len();
+        self.is_empty() || (self.len() <= max_len && self.buckets.only().is_some_and(all_pass))
+    }
+
     /// Any entry, each about as likely as another.
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<Place> {
         if self.is_empty() {

@@ -101,7 +101,7 @@ impl Call {
         result: Result,
     ) {
         let stats = &client.stats.commands[self.command.index];
-        let took = client.pace.lap() - self.started;
+        let took = client.pace.lap_since(self.started);
         stats.latency.record(took);
         client.traffic.commands += 1;
         engine.traces.note_duration(self.command, client.as_caller(), args, took);

@@ -48,6 +48,14 @@ impl Pace {
         now
     }
 
+    /// The same, and returns the time since `started`. That is mostly the last reading.
+    #[inline]
+    pub fn lap_since(&mut self, started: Instant) -> Duration {
+        let (mark, busy) = (self.mark, self.busy);
+        let now = self.lap();
+        if started == mark { self.busy - busy } else { now - started }
+    }
+
     #[inline]
     pub fn is_turn_over(&self) -> bool {
         self.busy >= Self::TURN

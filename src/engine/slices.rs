@@ -106,17 +106,20 @@ async fn run_slices(
             client.pace.yield_turn().await;
         }
         note_time(&mut scan, client.pace.mark(), deadline);
-        let mut run = |mut access: Access<'_>| {
+        let mut run = |access: &mut Access<'_>| {
             if access.conditions().contains(Conditions::LOADING) {
                 return Err(Error::Loading);
             }
             access.select(client.db);
-            Ok(scan.run_slice(&mut access)?)
+            Ok(scan.run_slice(access)?)
         };
-        if let Some(access) = engine.keyspace.lock_if_free(stripe) {
-            run(access)?;
-        } else {
-            run(engine.keyspace.lock(stripe.into()).await)?;
+        let outcome = {
+            let access = &mut engine.keyspace.lock_nothing();
+            access.take_if_free(stripe).then(|| run(access))
+        };
+        match outcome {
+            Some(result) => result?,
+            None => run(&mut engine.keyspace.lock(stripe.into()).await)?,
         }
         if scan.has_used_its_slice() {
             client.pace.lap();

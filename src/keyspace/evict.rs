@@ -247,7 +247,8 @@ fn coldness(meter: &Meter, item: &Item<'_>) -> Option<i64> {
     };
     let idle = i64::from(meter.idle_seconds(item.usage()));
     Some(match ranking {
-        Ranking::Recency => idle,
+        // Of keys last used in the same second, one that has never been used again goes first.
+        Ranking::Recency => 2 * idle - i64::from(item.usage().is_repeated()),
         Ranking::Frequency => idle - (i64::from(meter.frequency(item.usage())) << 32),
         Ranking::Deadline => !item.deadline().unwrap_or(Timestamp::NEVER).0,
         Ranking::Chance => 0,

@@ -125,8 +125,20 @@ impl Stripe {
         Items { entries, slot: from.slot() }
     }
 
+    /// See [`crate::dict::Dict::is_small_and_passes`].
+    #[inline(always)]
+    pub fn slot_passes(
+        &self,
+        db: DbIndex,
+        slot: Slot,
+        max_len: usize,
+        passes: impl FnMut(u32, &[u8]) -> bool,
+    ) -> bool {
+        self.table(db).dict(LocalSlot::of(slot)).is_small_and_passes(max_len, passes)
+    }
+
     /// This stripe's first slot after its slot `slot` that has a key. A walk is expected there soon.
-    #[inline]
+    #[inline(always)]
     pub fn prepare_slot_after(&self, db: DbIndex, slot: Slot) -> Option<Slot> {
         Some(self.index.slot(self.table(db).prepare_slot_after(LocalSlot::of(slot))?))
     }

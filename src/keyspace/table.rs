@@ -170,7 +170,7 @@ impl Table {
     }
 
     /// The first slot after `slot` that has a key. A walk is expected there soon.
-    #[inline]
+    #[inline(always)]
     pub fn prepare_slot_after(&self, slot: LocalSlot) -> Option<LocalSlot> {
         /// With fewer, a whole database fits in the cache.
         const MIN_KEYS: usize = 16;

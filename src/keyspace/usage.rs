@@ -24,6 +24,12 @@ const FIRST_FREQUENCY: u8 = 5;
 pub struct Usage(pub [u8; 4]);
 
 impl Usage {
+    /// Whether the key has been used since it was made. Under LFU it says no more than the count does.
+    #[inline]
+    pub fn is_repeated(self) -> bool {
+        self.0[3] > FIRST_FREQUENCY
+    }
+
     #[inline]
     fn new(second: u32, frequency: u8) -> Self {
         let [a, b, c, _] = second.to_le_bytes();
@@ -80,7 +86,7 @@ impl Meter {
     #[inline]
     pub fn after_use(&self, usage: Usage) -> Usage {
         if self.config.policy.ranking() != Some(Ranking::Frequency) {
-            return Usage::new(self.second(), usage.0[3]);
+            return Usage::new(self.second(), usage.0[3].max(FIRST_FREQUENCY + 1));
         }
         let frequency = self.frequency(usage);
         let odds = u64::from(frequency.saturating_sub(FIRST_FREQUENCY))

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     glob::Glob,
-    keyspace::{Access, Item, Items, Layout, Stripe, StripeIndex},
+    keyspace::{Access, DbIndex, Item, Items, Layout, Stripe, StripeIndex},
     position::Position,
     slot::Slot,
 };
@@ -105,10 +105,16 @@ impl KeyWalk {
         page: &mut Page,
         expired: &mut Vec<Vec<u8>>,
     ) -> ControlFlow<Stop> {
-        let stripe = access.stripe(self.stripe());
+        let (stripe, db) = (access.stripe(self.stripe()), access.selected());
+        let wants_every_hash = self.filter.part.hashes() == (0..=u32::MAX);
         loop {
-            let later = stripe.prepare_slot_after(access.selected(), self.slot);
-            self.walk_slot((access, stripe), range, pattern, page, expired)?;
+            let later = stripe.prepare_slot_after(db, self.slot);
+            let is_whole = wants_every_hash
+                && *range.start() <= Position::new(self.slot, 0)
+                && Position::new(self.slot, u32::MAX) <= *range.end();
+            if !(is_whole && pass_small_slot(stripe, db, self.slot, pattern, page)) {
+                self.walk_slot((access, stripe), range, pattern, page, expired)?;
+            }
             match later.or_else(|| self.stripe().slot_after()) {
                 Some(slot) if slot <= range.end().slot() => self.slot = slot,
                 _ => return Continue(()),
@@ -166,7 +172,6 @@ impl KeyWalk {
         Continue(())
     }
 
-    #[inline(always)]
     fn walk_slot(
         &mut self,
         (access, stripe): (&Access<'_>, &Stripe),
@@ -217,6 +222,27 @@ impl KeyWalk {
             }
         }
     }
+}
+
+/// Passes over a slot of a few keys if none of them matches, and tells whether it did. In a small
+/// database, setting out on each slot would be most of the work.
+#[inline(always)]
+fn pass_small_slot(
+    stripe: &Stripe,
+    db: DbIndex,
+    slot: Slot,
+    pattern: &Glob,
+    page: &mut Page,
+) -> bool {
+    let (mut count, mut bytes, mut last) = (0, 0, 0);
+    let has_passed = stripe.slot_passes(db, slot, page.room(), |hash, name| {
+        (count, bytes, last) = (count + 1, bytes + name.len(), hash);
+        !pattern.matches(name)
+    });
+    if has_passed && count > 0 {
+        page.passed(count, bytes, Position::new(slot, last));
+    }
+    has_passed
 }
 
 /// Where one name has not matched, the next few mostly will not. `last` is in the slot of `from`.
