@@ -54,9 +54,9 @@ pub fn commands() -> Vec<Command> {
 }
 
 /// A library's functions share its variables, so they run one at a time.
-fn needs_of_function(engine: &Engine, client: &Client, args: Args<'_>) -> Needs {
+fn needs_of_function(engine: &Engine, _: &Client, args: Args<'_>) -> Needs {
     let flags = engine.keyspace.functions.get(&args[1]).map(|function| function.flags);
-    scripting::needs(engine, client, Facts { flags, is_proved: false }, args)
+    scripting::needs(Facts { flags, is_proved: false }, args)
 }
 
 fn fcall(cx: &mut Context<'_>, args: Args<'_>) -> Result {

@@ -4,7 +4,10 @@ use super::prelude::*;
 use crate::{
     glob::Glob,
     journal::Targets,
-    pubsub::Kind::{self, Channel, Pattern, ShardChannel},
+    pubsub::{
+        Kind::{self, Channel, Pattern, ShardChannel},
+        withheld::{self, Audience},
+    },
 };
 
 #[rustfmt::skip]
@@ -77,7 +80,9 @@ fn unsubscribe(cx: &mut Context<'_>, args: Args<'_>, kind: Kind) -> Result {
 fn publish(cx: &mut Context<'_>, args: Args<'_>, kind: Kind) -> Result {
     cx.reply.count(cx.engine.keyspace.hub().publish(kind, &args[1], &args[2]));
     if let Some(cluster) = &cx.engine.cluster {
-        cluster.relay(kind, &args[1], &args[2]);
+        if !withheld::keep(kind, &args[1], &args[2], Audience::OtherNodes) {
+            cluster.relay(kind, &args[1], &args[2]);
+        }
     } else {
         let targets = cx.client.effects.targets;
         cx.client.effects.targets &= Targets::REPLICAS;

@@ -7,7 +7,7 @@ use crate::{
         Client, Engine,
         scripting::{self, Code, Invocation},
     },
-    script::Script,
+    script::{Facts, Script},
     spec::Needs,
 };
 
@@ -57,14 +57,18 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn needs_of_source(engine: &Engine, client: &Client, args: Args<'_>) -> Needs {
-    let facts = engine.scripting.cache.facts_of_source(client.stats.index, &args[1]);
-    scripting::needs(engine, client, facts, args)
+    let facts = if scripting::has_keys(args) {
+        engine.scripting.cache.facts_of_source(client.stats.index, &args[1])
+    } else {
+        Facts::unproved(&args[1])
+    };
+    scripting::needs(facts, args)
 }
 
 /// A script that is not there yet may be by the time that it is to run, so it counts as open.
 fn needs_of_sha(engine: &Engine, client: &Client, args: Args<'_>) -> Needs {
     let facts = engine.scripting.cache.facts_of_sha(client.stats.index, &args[1]);
-    scripting::needs(engine, client, facts.unwrap_or_default(), args)
+    scripting::needs(facts.unwrap_or_default(), args)
 }
 
 fn eval(cx: &mut Context<'_>, args: Args<'_>) -> Result {

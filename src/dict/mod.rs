@@ -30,7 +30,6 @@ use std::{ops::RangeInclusive, slice};
 use bucket::{Bucket, Entries, Offset};
 use buckets::{Buckets, Change, Resize};
 use prefetch::prefetch;
-pub use prefetch::prefetch_to_write;
 
 use crate::boxed::{allocated, copy_parts};
 

@@ -29,18 +29,3 @@ fn prefetch_line(address: *const i8) {
 
 #[cfg(not(all(target_arch = "x86_64", target_feature = "sse")))]
 fn prefetch_line(_address: *const i8) {}
-
-/// Starts to take the first cache line of `value` from the other cores, for a write that will follow.
-#[cfg(all(target_arch = "x86_64", not(miri)))]
-#[allow(unsafe_code)]
-#[inline]
-pub fn prefetch_to_write<T>(value: &T) {
-    // SAFETY: as above. An x86-64 processor that lacks the instruction takes it for a no-op. It has no
-    // intrinsic that does not need a target feature.
-    unsafe {
-        std::arch::asm!("prefetchw [{}]", in(reg) value, options(nostack, preserves_flags, readonly));
-    }
-}
-
-#[cfg(not(all(target_arch = "x86_64", not(miri))))]
-pub fn prefetch_to_write<T>(_value: &T) {}

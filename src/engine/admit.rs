@@ -136,7 +136,7 @@ pub async fn make_room(engine: &Engine, config: &MemoryConfig, rng: &mut fastran
     const LOCKED_POLL_INTERVAL: Duration = Duration::from_millis(1);
     let mut config = *config;
     loop {
-        match keyspace::make_room(&engine.keyspace, &config, rng) {
+        match keyspace::make_room(&engine.keyspace, &config, rng).await {
             Room::Enough => return true,
             Room::None => return false,
             Room::NotYet => tokio::task::yield_now().await,

@@ -11,11 +11,13 @@ use super::{
     scope::{locks_needed, locks_needed_nested, only_stripe},
     sequel::Sequel,
     slices::Deletion,
+    state::Engine,
 };
 use crate::{
     keyspace::{LockSet, Refusal},
+    pubsub::withheld,
     resp::{Args, Reply},
-    spec::{Error, Memory, Needs, Nesting, Result, Spec},
+    spec::{Error, Memory, Needs, Nesting, Result, Scripts, Spec},
 };
 
 /// Why a request could not be finished at once. Most can, and they are spared the cost of a future.
@@ -64,9 +66,15 @@ pub struct Request<'a> {
 }
 
 impl Request<'_> {
-    fn locks(&self, client: &Client) -> LockSet {
+    fn locks(&self, engine: &Engine, client: &Client) -> LockSet {
         let locks = locks_needed(self.call.command, client, self.args);
-        if self.needs.token { locks.union(LockSet::TOKEN) } else { locks }
+        let needs_token = match self.needs.scripts {
+            Scripts::None => false,
+            // If a slow script has the loop's Lua state, the token brings another.
+            Scripts::Proved => engine.scripting.cache.is_taken(client.stats.index),
+            Scripts::Open => true,
+        };
+        if needs_token { locks.union(LockSet::TOKEN) } else { locks }
     }
 }
 
@@ -120,7 +128,7 @@ pub fn queue_or_run(
         let mut cx =
             Context::new(runner, command, client, reply, runner.engine.keyspace.lock_nothing());
         if !only_stripe(command, cx.client, args).is_some_and(|it| cx.db.take_if_free(it)) {
-            cx.db.take(request.locks(cx.client)).map_err(Delay::Locks)?;
+            cx.db.take(request.locks(cx.engine, cx.client)).map_err(Delay::Locks)?;
         }
         take_turn(&mut cx, request)?
     };
@@ -138,7 +146,14 @@ fn take_turn(cx: &mut Context<'_>, request: &mut Request<'_>) -> Progress<Turn> 
         return Err(Delay::Held(Hold::of(needs.obstacles, cx.db.conditions()), None));
     }
     cx.db.located = cx.client.located;
+    let withholds = needs.scripts == Scripts::Open;
+    if withholds {
+        withheld::begin();
+    }
     let result = run_handler(cx, args).map_err(Box::new);
+    if withholds {
+        cx.send_withheld();
+    }
     cx.end_unit();
     let (sequel, is_blocked) = (cx.sequel.take(), cx.is_blocked);
     let unserved = cx.db.has_ready_keys().then(|| serve_ready_keys(cx)).flatten();
@@ -172,8 +187,13 @@ pub async fn lock_and_run(
     client: &mut Client,
     reply: &mut Reply,
 ) -> Progress {
-    let locks = request.locks(client);
-    let db = runner.engine.keyspace.queue_unless_busy(locks, refusal).await.ok_or(Error::Busy)?;
+    let (engine, locks) = (&runner.engine, request.locks(&runner.engine, client));
+    let db = engine.keyspace.queue_unless_busy(locks, refusal).await.ok_or(Error::Busy)?;
+    // A slow script may have taken the loop's Lua state meanwhile.
+    if !db.holds(request.locks(engine, client)) {
+        drop(db);
+        return queue_or_run(runner, request, client, reply);
+    }
     let turn =
         take_turn(&mut Context::new(runner, request.call.command, client, reply, db), request)?;
     end_turn(runner, turn, request, client, reply)

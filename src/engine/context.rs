@@ -13,6 +13,7 @@ use crate::{
     acl::Rights,
     config::Config,
     keyspace::{Access, Conditions},
+    pubsub::withheld::{self, Audience, Message},
     resp::{Args, Reply},
     spec::{Error, Needs, Nesting, Result, Spec},
     value::Rules,
@@ -153,6 +154,17 @@ impl<'a> Context<'a> {
     /// See [`crate::acl::User::reach`].
     pub fn reach(&self, args: Args<'_>, rights: Rights) -> Option<Vec<Vec<u8>>> {
         self.client.user.reach(self.command, args, rights)
+    }
+
+    /// Sends the messages that the unit has withheld so far, and withholds no more.
+    pub(super) fn send_withheld(&self) {
+        for Message { kind, channel, text, audience } in withheld::end() {
+            match (audience, &self.engine.cluster) {
+                _ if self.db.conditions().contains(Conditions::TORN) => return,
+                (Audience::OtherNodes, Some(cluster)) => cluster.relay(kind, &channel, &text),
+                _ => _ = self.engine.keyspace.hub().publish(kind, &channel, &text),
+            }
+        }
     }
 
     /// Comes before the locks are released.

@@ -133,7 +133,8 @@ impl<'a> Access<'a> {
         self.keyspace.has_prefix_index.load(Ordering::Relaxed)
     }
 
-    /// Shows one shard's index of the selected database, if it is complete. It needs no stripe locked.
+    /// Shows one shard's index of the selected database, if it is complete. Any one stripe is locked, which keeps a
+    /// flush or a swap out. It has every key that lasts, and perhaps some that a running unit has removed.
     pub fn read_prefix_index<R>(
         &self,
         shard: ShardIndex,

@@ -5,10 +5,11 @@
 //! from a random start. So every key is as likely to be looked at as any other, and a big `{tag}` gives
 //! just its share of the sample: its keys go if they are the colder ones, and stay if not.
 
-use std::{cmp::Reverse, collections::BinaryHeap};
+use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 
 use fastrand::Rng;
 use smallvec::SmallVec;
+use tokio::time::{Instant, timeout_at};
 
 use super::{
     Keyspace,
@@ -30,6 +31,8 @@ const MAX_ROUND_VICTIMS: usize = 64;
 /// A sample is large enough for this many, however few are needed.
 const MIN_SAMPLED_VICTIMS: usize = 6;
 const RUNS: u64 = 8;
+/// A stripe that a slow script holds for longer is passed over.
+const PATIENCE: Duration = Duration::from_millis(20);
 /// Eviction goes this far below the limit, or a 256th of it, so that the next writes need none.
 const MAX_HEADROOM_BYTES: usize = 16 * 1024;
 /// Redis remembers good candidates between samples. We compare more keys instead, which is cheap
@@ -58,7 +61,7 @@ struct Candidate {
 }
 
 /// Evicts a round of keys if memory is over the limit. No lock may be held.
-pub fn make_room(keyspace: &Keyspace, config: &MemoryConfig, rng: &mut Rng) -> Room {
+pub async fn make_room(keyspace: &Keyspace, config: &MemoryConfig, rng: &mut Rng) -> Room {
     if !keyspace.is_over(config.limit) {
         return Room::Enough;
     }
@@ -69,20 +72,20 @@ pub fn make_room(keyspace: &Keyspace, config: &MemoryConfig, rng: &mut Rng) -> R
     }
     let used = keyspace.used_memory();
     let excess = used.saturating_sub(config.limit) + MAX_HEADROOM_BYTES.min(config.limit / 256);
-    let mut round = Round { keyspace, excess, has_evicted: false };
+    let mut round = Round { keyspace, excess, has_evicted: false, deadline: None };
     if config.policy == EvictionPolicy::Expiring(Ranking::Deadline) {
-        round.evict_soonest();
+        round.evict_soonest().await;
     } else {
         let victims =
             excess.div_ceil((used / population as usize).max(1)).clamp(1, MAX_ROUND_VICTIMS);
         let looks = victims.max(MIN_SAMPLED_VICTIMS) * config.samples * KEYS_PER_SAMPLE;
         let mut sample = Vec::with_capacity(looks + RUNS as usize);
         for (index, count) in spread(&weights, population, looks as u64, rng) {
-            if let Some(mut access) = round.lock(index) {
+            if let Some(mut access) = round.lock(index).await {
                 sample_stripe(access.stripe_mut(index), count, rng, &mut sample);
             }
         }
-        round.evict_coldest(sample, victims);
+        round.evict_coldest(sample, victims).await;
     }
     match round.has_evicted {
         _ if !keyspace.is_over(config.limit) => Room::Enough,
@@ -96,37 +99,49 @@ struct Round<'a> {
     /// The bytes that are still to be freed.
     excess: usize,
     has_evicted: bool,
+    /// Once a stripe has been given up, the round does not wait as long for each further one.
+    deadline: Option<Instant>,
 }
 
 impl<'a> Round<'a> {
-    fn lock(&self, index: StripeIndex) -> Option<Access<'a>> {
-        self.keyspace
-            .lock_briefly(index)
-            .filter(|it| !it.conditions().intersects(Conditions::PASSIVE))
+    /// It takes its turn at a busy stripe, which would otherwise shield its keys.
+    async fn lock(&mut self, index: StripeIndex) -> Option<Access<'a>> {
+        let is_active = |it: &Access<'_>| !it.conditions().intersects(Conditions::PASSIVE);
+        if let Some(access) = self.keyspace.lock_if_free(index) {
+            return Some(access).filter(is_active);
+        }
+        let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + PATIENCE);
+        let locked = timeout_at(deadline, self.keyspace.lock(index.into())).await;
+        if locked.is_ok() {
+            self.deadline = None;
+        }
+        locked.ok().filter(is_active)
     }
 
-    fn evict_coldest(&mut self, mut sample: Vec<Candidate>, victims: usize) {
+    async fn evict_coldest(&mut self, mut sample: Vec<Candidate>, victims: usize) {
         if victims < sample.len() {
             sample.select_nth_unstable_by_key(victims, |it| Reverse(it.rank));
             sample.truncate(victims);
         }
-        sample.sort_unstable_by_key(|it| Reverse(it.rank));
-        for Candidate { rank, db, position } in sample {
-            let index = StripeIndex::of(position.slot());
-            if let Some(mut access) = self.lock(index) {
+        let stripe_of = |it: &Candidate| StripeIndex::of(it.position.slot());
+        sample.sort_unstable_by_key(|it| (stripe_of(it), Reverse(it.rank)));
+        for run in sample.chunk_by(|a, b| stripe_of(a) == stripe_of(b)) {
+            let Some(mut access) = self.lock(stripe_of(&run[0])).await else { continue };
+            let stripe = access.stripe_mut(stripe_of(&run[0]));
+            for &Candidate { rank, db, position } in run {
                 // It may have been used since it was seen.
-                self.evict(access.stripe_mut(index), db, position, |meter, item| {
+                self.evict(stripe, db, position, |meter, item| {
                     coldness(meter, item).is_some_and(|now| now >= rank.0)
                 });
-            }
-            if self.excess == 0 {
-                return;
+                if self.excess == 0 {
+                    return;
+                }
             }
         }
     }
 
     /// The stripes' floors tell which to ask. One that proves too low is raised, and tried in its turn.
-    fn evict_soonest(&mut self) {
+    async fn evict_soonest(&mut self) {
         let hints = &self.keyspace.common.hints;
         let floors = StripeIndex::all().map(|index| Reverse((hints.floor(index), index)));
         let (mut floors, mut victims) = (BinaryHeap::from_iter(floors), 0);
@@ -134,7 +149,7 @@ impl<'a> Round<'a> {
             && self.excess > 0
             && victims < MAX_ROUND_VICTIMS
         {
-            let Some(mut access) = self.lock(index) else { continue };
+            let Some(mut access) = self.lock(index).await else { continue };
             let stripe = access.stripe_mut(index);
             let dues =
                 stripe.tables.iter().filter_map(|(db, it)| Some((it.deadlines.soonest()?, db)));

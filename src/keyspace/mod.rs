@@ -207,12 +207,6 @@ impl Keyspace {
         access.take_if_free(stripe).then_some(access)
     }
 
-    /// For work that can pass over a stripe which something slow holds.
-    pub fn lock_briefly(&self, stripe: StripeIndex) -> Option<Access<'_>> {
-        self.lock_if_free(stripe)
-            .or_else(|| Some(Access::new(self, self.locks.lock_briefly(stripe)?)))
-    }
-
     #[inline(always)]
     pub fn lock_nothing(&self) -> Access<'_> {
         Access::new(self, self.locks.none())

@@ -49,6 +49,9 @@ pub struct Stripe {
     keys: usize,
     expiring_keys: usize,
     shard: ShardIndex,
+    /// Keys that the running unit has removed. They stay in the index until it ends, since a scan reads
+    /// that without this lock, and must not miss a key that the unit makes again.
+    removed: Vec<(DbIndex, Position, Box<[u8]>)>,
     capture: Capture,
     /// The database at which upkeep goes on, so that one busy database cannot starve the rest.
     upkeep_turn: DbIndex,
@@ -79,12 +82,14 @@ impl Stripe {
             keys: 0,
             expiring_keys: 0,
             shard,
+            removed: Vec::new(),
             capture: Capture::default(),
             upkeep_turn: DbIndex::default(),
         }
     }
 
     pub(super) fn configure(&mut self, config: &Config) {
+        self.unindex_removed();
         (self.meter.config, self.announced) = (config.memory, config.events);
         self.expires_actively = config.diagnostics.expires_actively;
         if mem::replace(&mut self.indexes_prefixes, config.indexes_prefixes)
@@ -201,7 +206,7 @@ impl Stripe {
     pub(super) fn remove(&mut self, db: DbIndex, key: Key<'_>, place: Place) -> Option<Value> {
         let former = self.table_to_change(db, key, Some(place)).remove(key, place);
         if self.indexes_prefixes {
-            self.common.edit_index(self.shard, db, |index| index.remove(key.name));
+            self.removed.push((db, key.position, key.name.into()));
         }
         self.tell_of_change(db, key);
         former
@@ -245,6 +250,7 @@ impl Stripe {
 
     /// Returns how many keys it had.
     pub(super) fn flush(&mut self, db: DbIndex, seed: &Seed) -> usize {
+        self.unindex_removed();
         self.touch_existing(db, db, seed);
         self.waiters.touch_eager(db);
         if self.tables.get(db).is_none() {
@@ -260,6 +266,7 @@ impl Stripe {
     }
 
     pub(super) fn swap(&mut self, first: DbIndex, second: DbIndex, seed: &Seed) {
+        self.unindex_removed();
         for (db, holder) in [(first, first), (first, second), (second, first), (second, second)] {
             self.touch_existing(db, holder, seed);
         }
@@ -316,6 +323,14 @@ impl Stripe {
         table.find(key).map(|place| self.expire(db, key, place)).is_ok()
     }
 
+    fn unindex_removed(&mut self) {
+        for (db, position, name) in mem::take(&mut self.removed) {
+            if self.table(db).find(Key { name: &name, position }).is_err() {
+                self.common.edit_index(self.shard, db, |index| index.remove(&name));
+            }
+        }
+    }
+
     /// Takes one step of the index's build, and tells whether there was one.
     fn index_step(&mut self, db: DbIndex) -> bool {
         let table = self.tables.get_mut(db);
@@ -345,6 +360,9 @@ impl Stripe {
     /// Brings the hints up to date. `grown` hears of each database's growth in keys and in bytes.
     #[inline]
     pub(super) fn publish(&mut self, grown: &mut impl FnMut(DbIndex, isize, isize)) {
+        if self.indexes_prefixes {
+            self.unindex_removed();
+        }
         match mem::replace(&mut self.unpublished, Unpublished::None) {
             Unpublished::None => {}
             Unpublished::One(db) => self.publish_table(DbIndex(db as usize), grown),

@@ -136,8 +136,8 @@ fn the_totals_follow_writes_flushes_swaps_and_the_index_back_to_nothing() {
     assert_eq!(keyspace.exact_memory(), empty);
 }
 
-#[test]
-fn eviction_takes_the_colder_keys_whichever_half_is_under_one_tag_and_passes_a_held_stripe() {
+#[tokio::test]
+async fn eviction_takes_the_colder_keys_whichever_half_is_under_one_tag_and_passes_a_held_stripe() {
     for (cold, hot) in [("{tag}", ""), ("", "{tag}")] {
         let clock = Arc::<ManualClock>::default();
         let keyspace = keyspace(1, Seed::from_phrase(b"test"), &clock);
@@ -155,7 +155,7 @@ fn eviction_takes_the_colder_keys_whichever_half_is_under_one_tag_and_passes_a_h
         lock_all(&keyspace).configure(&config);
         let (held, mut rng) =
             (keyspace.lock_blocking(StripeIndex::FIRST.into()), fastrand::Rng::with_seed(1));
-        while make_room(&keyspace, &config.memory, &mut rng) != Room::Enough {}
+        while make_room(&keyspace, &config.memory, &mut rng).await != Room::Enough {}
         drop(held);
         let access = lock_all(&keyspace);
         let left =

@@ -1,7 +1,8 @@
 //! Counts over the whole keyspace, which take no lock to read.
 //!
 //! A unit adds what it has changed to its thread's lane, before it lets go of its stripes. So a sum
-//! has every write that has been answered, and all or none of any transaction.
+//! has every write that has been answered, and all or none of what a transaction did to one database. Of
+//! writes that end while it is taken, it may have a later one and lack an earlier one.
 
 use std::sync::{
     OnceLock,

@@ -28,7 +28,6 @@ pub fn warm(keyspace: &Keyspace, db: DbIndex, keys: &[Option<Located>]) {
     let positions: SmallVec<[Position; 32]> =
         keys.iter().flatten().map(|key| key.position).collect();
     let stripe_of = |position: &Position| StripeIndex::of(position.slot());
-    positions.iter().for_each(|it| keyspace.locks.prefetch(stripe_of(it)));
     let runs: SmallVec<[_; 32]> = positions.chunk_by(|a, b| stripe_of(a) == stripe_of(b)).collect();
     for stage in Stage::ALL {
         for run in &runs {

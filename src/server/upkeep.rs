@@ -1,10 +1,12 @@
 //! The background work: deleting expired keys, finishing rehashes, evicting, and minding clients.
 
 use std::{
-    collections::VecDeque,
+    collections::{BTreeMap, VecDeque},
     sync::Arc,
     time::{Duration, Instant},
 };
+
+use tokio::task::JoinHandle;
 
 use crate::{
     engine::{Engine, Runner, lock_and_serve, make_room},
@@ -16,47 +18,88 @@ use crate::{
 const MIN_TURN: Duration = Duration::from_micros(200);
 const MAX_TURN: Duration = Duration::from_millis(5);
 const CLIENT_TIME_DIVISOR: u32 = 2;
+const MAX_LOCKED_TURN: Duration = Duration::from_micros(400);
 const MAX_ROUND: Duration = Duration::from_millis(100);
 
+/// Looks after one shard's stripes.
+struct Upkeep {
+    runner: Runner,
+    shard: ShardIndex,
+    /// Those that may have work left, in the order of their turns.
+    due: VecDeque<StripeIndex>,
+    /// One that has to be waited for gets a task of its own, so that it holds up no other.
+    apart: BTreeMap<StripeIndex, JoinHandle<()>>,
+}
+
 pub async fn run(runner: Runner, shard: ShardIndex) {
+    let mut upkeep = Upkeep { runner, shard, due: VecDeque::new(), apart: BTreeMap::new() };
     loop {
-        next_round(&runner.engine).await;
-        let mut stripes: VecDeque<_> = runner.engine.keyspace.stripes_to_keep_up(shard).collect();
-        let (mut turn, mut began) = (MIN_TURN, Instant::now());
-        while work_for(turn, &runner, shard, &mut stripes).await {
+        next_round(&upkeep.runner.engine).await;
+        let (mut turn, mut looked) = (MIN_TURN, upkeep.look_for_work());
+        while upkeep.work_for(turn) {
             let yielded = Instant::now();
             tokio::task::yield_now().await;
             turn = (yielded.elapsed() / CLIENT_TIME_DIVISOR).clamp(MIN_TURN, MAX_TURN);
             // A long backlog in some stripes must not hold up the others, nor the time of usages.
-            if began.elapsed() > MAX_ROUND {
-                began = Instant::now();
-                let due = runner.engine.keyspace.stripes_to_keep_up(shard);
-                stripes.extend(due.filter(|it| !stripes.contains(it)).collect::<Vec<_>>());
+            if looked.elapsed() > MAX_ROUND {
+                looked = upkeep.look_for_work();
             }
         }
     }
 }
 
-/// Takes the stripes in turn, and tells whether work is left. One that something slow holds is left
-/// for the next round.
-async fn work_for(
-    turn: Duration,
-    runner: &Runner,
-    shard: ShardIndex,
-    stripes: &mut VecDeque<StripeIndex>,
-) -> bool {
-    let (started, engine) = (Instant::now(), &runner.engine);
-    while started.elapsed() < turn {
-        let Some(stripe) = stripes.pop_front() else { return false };
-        let has_ready_keys = engine.keyspace.lock_briefly(stripe).is_some_and(|mut access| {
-            stripes.extend(access.upkeep(stripe).then_some(stripe));
-            access.has_ready_keys()
-        });
-        if has_ready_keys {
-            let _ = lock_and_serve(runner, stripe.into(), &engine.stats.of_loop(shard.get())).await;
+impl Upkeep {
+    fn look_for_work(&mut self) -> Instant {
+        self.apart.retain(|_, task| !task.is_finished());
+        for stripe in self.runner.engine.keyspace.stripes_to_keep_up(self.shard) {
+            if !self.apart.contains_key(&stripe) && !self.due.contains(&stripe) {
+                self.due.push_back(stripe);
+            }
         }
+        Instant::now()
     }
-    true
+
+    /// Tells whether work is left.
+    fn work_for(&mut self, turn: Duration) -> bool {
+        let started = Instant::now();
+        while started.elapsed() < turn {
+            let Some(stripe) = self.due.pop_front() else { return false };
+            let access = self.runner.engine.keyspace.lock_if_free(stripe);
+            match access.map(|mut access| (access.upkeep(stripe), access.has_ready_keys())) {
+                Some((has_more, false)) => self.due.extend(has_more.then_some(stripe)),
+                _ => {
+                    let task = keep_up_apart(self.runner.clone(), self.shard, stripe);
+                    self.apart.insert(stripe, tokio::spawn(task));
+                }
+            }
+        }
+        true
+    }
+}
+
+/// Queues for the stripe as a client does, and holds it for a share of the time that others did.
+async fn keep_up_apart(runner: Runner, shard: ShardIndex, stripe: StripeIndex) {
+    let (engine, mut released) = (&runner.engine, Instant::now());
+    loop {
+        let (has_more, has_ready_keys) = {
+            let mut access = engine.keyspace.lock(stripe.into()).await;
+            let turn = (released.elapsed() / CLIENT_TIME_DIVISOR).clamp(MIN_TURN, MAX_LOCKED_TURN);
+            let (started, mut has_more) = (Instant::now(), true);
+            while has_more && started.elapsed() < turn {
+                has_more = access.upkeep(stripe);
+            }
+            (has_more, access.has_ready_keys())
+        };
+        released = Instant::now();
+        if has_ready_keys {
+            let _ =
+                lock_and_serve(&runner, stripe.into(), &engine.stats.of_loop(shard.get())).await;
+        }
+        if !has_more {
+            return;
+        }
+        tokio::task::yield_now().await;
+    }
 }
 
 /// Writes make room for themselves. This is for when the limit is lowered and none come.

@@ -18,5 +18,5 @@ pub use declare::Declare;
 pub use error::{Error, Result, echo};
 pub use flags::{Categories, Flags, shorthand};
 pub use key_spec::{Extent, KeySpec, Search, Usage, usage};
-pub use needs::{Memory, Needs};
+pub use needs::{Memory, Needs, Scripts};
 pub use nesting::Nesting;

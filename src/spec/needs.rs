@@ -9,8 +9,17 @@ pub struct Needs {
     /// It cannot run under any of these.
     pub obstacles: Conditions,
     pub memory: Memory,
-    /// It runs a script that may come upon any key.
-    pub token: bool,
+    pub scripts: Scripts,
+}
+
+/// The widest kind of script that it runs.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Scripts {
+    #[default]
+    None,
+    Proved,
+    /// It may come upon any key.
+    Open,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,7 +40,7 @@ impl Needs {
         obstacles.set(Conditions::BUSY, !flags.contains(Flags::ALLOW_BUSY));
         let grows = flags.contains(Flags::DENYOOM);
         let memory = if grows { Memory::Required } else { Memory::Unneeded };
-        Self { obstacles, memory, token: false }
+        Self { obstacles, memory, scripts: Scripts::None }
     }
 
     #[inline]
@@ -49,7 +58,7 @@ impl Needs {
         Self {
             obstacles: self.obstacles | other.obstacles,
             memory: self.memory.max(other.memory),
-            token: self.token | other.token,
+            scripts: self.scripts.max(other.scripts),
         }
     }
 }

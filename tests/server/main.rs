@@ -6,6 +6,7 @@ mod acl;
 mod applications;
 mod atomicity;
 mod blocking;
+mod busy_stripes;
 mod cli;
 mod client_list;
 mod clients;

@@ -204,6 +204,17 @@ fn a_proved_script_holds_up_only_its_stripes() {
 }
 
 #[test]
+fn a_queued_script_does_not_wait_for_a_lua_state_that_was_taken_since() {
+    let mut stage = Stage::new(1, NEVER_BUSY);
+    let mut client = stage.server.client();
+    client.check("MULTI", "OK");
+    assert_eq!(Proved.call(&mut client, READ, &[KEYS[1]]).to_string(), "QUEUED");
+    let mut runner = stage.hold(Proved, KEYS[0]);
+    client.check("EXEC", r#"["v"]"#);
+    stage.check_kill_ends(&mut runner);
+}
+
+#[test]
 fn each_kill_ends_the_oldest_script_that_has_not_written() {
     let mut stage = Stage::new(4, NEVER_BUSY);
     let write = "redis.call('SET', KEYS[1], 'v')";

@@ -18,6 +18,7 @@ use crate::{
     },
     journal::Targets,
     keyspace::{Conditions, DbIndex, LockSet},
+    pubsub::withheld,
     resp::{Args, Reply},
     script::{Host, ScriptFlags},
     slot::Slot,
@@ -77,6 +78,10 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
         let admitted = self.admit(command, args);
         admitted.inspect_err(|_| self.cx.client.stats.commands[command.index].rejected.add(1))?;
         run_nested(self.cx, Nesting::Script, command, args);
+        if self.cx.db.has_token() && withheld::is_full() {
+            self.cx.send_withheld();
+            withheld::begin();
+        }
         Ok(())
     }
 

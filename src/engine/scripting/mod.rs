@@ -12,13 +12,13 @@ mod invocation;
 use host::ScriptHost;
 pub use invocation::{Code, Invocation};
 
-use super::{client::Client, context::Context, state::Engine};
+use super::context::Context;
 use crate::{
     keyspace::Conditions,
     number::parse_integer,
     resp::Args,
     script::{Facts, ScriptFlags, Seat},
-    spec::{Error, Flags, Memory, Needs, Result},
+    spec::{Error, Flags, Memory, Needs, Result, Scripts},
 };
 
 /// Checks the number in `args[2]`.
@@ -31,18 +31,19 @@ pub fn key_count(count: i64, args: Args<'_>) -> Result<usize> {
 }
 
 /// What a script asks of the server before it starts.
-pub fn needs(engine: &Engine, client: &Client, facts: Facts, args: Args<'_>) -> Needs {
-    let has_keys = parse_integer(&args[2]).is_some_and(|count| count > 0);
-    // If a slow script has the loop's Lua state, the token brings another.
-    let token =
-        !(facts.is_proved && has_keys) || engine.scripting.cache.is_taken(client.stats.index);
-    Needs { token, ..needs_of_flags(facts.flags, args) }
+pub fn needs(facts: Facts, args: Args<'_>) -> Needs {
+    let scripts = if facts.is_proved && has_keys(args) { Scripts::Proved } else { Scripts::Open };
+    Needs { scripts, ..needs_of_flags(facts.flags, args) }
+}
+
+pub fn has_keys(args: Args<'_>) -> bool {
+    parse_integer(&args[2]).is_some_and(|count| count > 0)
 }
 
 fn needs_of_flags(flags: Option<ScriptFlags>, args: Args<'_>) -> Needs {
     let read = Needs::of(Flags::empty());
     let possible_write =
-        Needs { obstacles: Conditions::HOLDING_WRITES, memory: Memory::Wanted, token: false };
+        Needs { obstacles: Conditions::HOLDING_WRITES, memory: Memory::Wanted, ..read };
     let Some(flags) = flags else {
         let is_read_only = args[0][args[0].len() - 3..].eq_ignore_ascii_case(b"_ro");
         return if is_read_only { read } else { read.and(possible_write) };

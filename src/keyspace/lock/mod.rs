@@ -37,7 +37,6 @@ use set::LockId;
 pub use set::LockSet;
 
 use super::layout::StripeIndex;
-use crate::dict::prefetch_to_write;
 
 /// Unlocking has no fence before it looks for queued tasks, so they also look for themselves.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(10);
@@ -56,13 +55,6 @@ impl<T, P: Primitives> Locks<T, P> {
     #[inline]
     pub fn none(&self) -> Guards<'_, T, P> {
         self.0.none()
-    }
-
-    /// Gives up if it would have to queue.
-    pub fn lock_briefly(&self, stripe: StripeIndex) -> Option<Guards<'_, T, P>> {
-        let mut guards = self.none();
-        (self.0.queues.is_empty(LockId::Stripe(stripe)) && guards.add(stripe.into()))
-            .then_some(guards)
     }
 
     /// If that takes no queueing. `guards` hold nothing yet.
@@ -133,12 +125,6 @@ impl<T> Locks<T> {
         drop(guard);
         self.0.queues.wake(LockId::Stripe(stripe));
         Some(seen)
-    }
-
-    /// Starts to fetch the cache line that has a lock and the start of its value.
-    #[inline]
-    pub fn prefetch(&self, stripe: StripeIndex) {
-        prefetch_to_write(&self.0.stripes[stripe.get()]);
     }
 }
 

@@ -26,8 +26,8 @@ pub struct Facts {
 }
 
 impl Facts {
-    /// Of a script that is too long for the proof, or does not compile.
-    pub(super) fn unproved(source: &[u8]) -> Self {
+    /// Of a script for which no proof is sought, or that does not compile.
+    pub fn unproved(source: &[u8]) -> Self {
         Self { flags: flags_of_script(source).unwrap_or_default(), is_proved: false }
     }
 }

@@ -3,6 +3,8 @@
 //! One lock orders all messages, so every subscriber sees them in the same order. It may be taken
 //! with stripes locked.
 
+pub mod withheld;
+
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::{Arc, atomic::Ordering},
@@ -10,6 +12,8 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+
+use withheld::Audience;
 
 use crate::{
     clients::{Mail, Presence},
@@ -107,14 +111,17 @@ impl Hub {
     /// Returns the number of deliveries. A message to a channel also goes to the patterns it matches.
     pub fn publish(&self, kind: Kind, channel: &[u8], message: &[u8]) -> usize {
         let State { registers, max_mail_bytes } = &*self.0.lock();
-        let (mut copies, mut deliveries) = (None, 0);
+        let (mut copies, mut deliveries, is_withheld) = (None, 0, withheld::is_on());
         let mut send = |topic: &Topic, word, pattern: Option<&Bytes>| {
+            deliveries += topic.subscribers.len();
+            if is_withheld {
+                return;
+            }
             let copies =
                 copies.get_or_insert_with(|| [channel, message].map(Bytes::copy_from_slice));
             let mail =
                 Arc::new(Mail::Push(word, pattern.into_iter().chain(&*copies).cloned().collect()));
             topic.subscribers.values().for_each(|it| it.mailbox.post(&mail, *max_mail_bytes));
-            deliveries += topic.subscribers.len();
         };
         if let Some(topic) = registers[kind as usize].topics.get(channel) {
             send(topic, if kind == Kind::Channel { "message" } else { "smessage" }, None);
@@ -125,6 +132,9 @@ impl Hub {
                     send(topic, "pmessage", Some(name));
                 }
             }
+        }
+        if deliveries > 0 {
+            withheld::keep(kind, channel, message, Audience::ThisServer);
         }
         deliveries
     }
