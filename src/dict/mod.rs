@@ -232,7 +232,7 @@ impl<T: HeapSize> Dict<T> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn warm(&self, hash: u32, stage: Stage) {
         let bucket = || self.buckets.get(self.buckets.index_of(hash));
         match stage {

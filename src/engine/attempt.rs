@@ -70,8 +70,8 @@ impl Request<'_> {
         let locks = locks_needed(self.call.command, client, self.args);
         let needs_token = match self.needs.scripts {
             Scripts::None => false,
-            // If a slow script has the loop's Lua state, the token brings another.
-            Scripts::Proved => engine.scripting.cache.is_taken(client.stats.index),
+            // If slow scripts have all the loops' Lua states, the token brings another.
+            Scripts::Proved => engine.scripting.cache.free_seat(client.stats.index).is_none(),
             Scripts::Open => true,
         };
         if needs_token { locks.union(LockSet::TOKEN) } else { locks }
@@ -189,7 +189,7 @@ pub async fn lock_and_run(
 ) -> Progress {
     let (engine, locks) = (&runner.engine, request.locks(&runner.engine, client));
     let db = engine.keyspace.queue_unless_busy(locks, refusal).await.ok_or(Error::Busy)?;
-    // A slow script may have taken the loop's Lua state meanwhile.
+    // A slow script may have taken the last Lua state meanwhile.
     if !db.holds(request.locks(engine, client)) {
         drop(db);
         return queue_or_run(runner, request, client, reply);

@@ -13,8 +13,8 @@ use crate::{
     keyspace::{DbIndex, Located, LockSet, Ticket, Watch},
     net::Endpoint,
     replication::Handshake,
-    resp::{Limits, OwnedArgs, Reply},
-    spec::{Error, Needs, Nesting, Result, Spec},
+    resp::{Args, Limits, OwnedArgs, Reply},
+    spec::{Catalog, Error, Needs, Nesting, Result, Spec},
     stats::{LoopStats, Stats},
 };
 
@@ -58,6 +58,8 @@ pub struct Client {
     /// Its connection is to send the replies so far, and close.
     pub is_closing: bool,
     pub last_command: Option<&'static str>,
+    /// The last one that was no subcommand. A pipeline mostly repeats it.
+    likely_command: Option<&'static Spec>,
     pub replies: Replies,
     /// The reply to the running command is to be dropped.
     pub is_silenced: bool,
@@ -145,6 +147,7 @@ impl Client {
             routing: Routing::default(),
             is_closing: false,
             last_command: None,
+            likely_command: None,
             replies: Replies::On,
             is_silenced: false,
             is_monitor: false,
@@ -159,6 +162,23 @@ impl Client {
     fn become_user(&mut self, user: Arc<User>, is_logged_in: bool) {
         self.presence.status.lock().user = (user.name.clone(), user.id);
         (self.user, self.is_logged_in, self.needs_login) = (user, is_logged_in, !is_logged_in);
+    }
+
+    /// See [`Catalog::resolve`].
+    #[inline]
+    pub(super) fn resolve(
+        &mut self,
+        catalog: &'static Catalog,
+        args: Args<'_>,
+    ) -> Result<&'static Spec> {
+        let is_named = |it: &&Spec| it.name.as_bytes().eq_ignore_ascii_case(&args[0]);
+        if let Some(command) = self.likely_command.filter(is_named) {
+            return Ok(command);
+        }
+        let command = catalog.resolve(args)?;
+        let is_plain = command.subcommands.is_empty() && command.name.len() == args[0].len();
+        self.likely_command = is_plain.then_some(command);
+        Ok(command)
     }
 
     pub fn log_in(&mut self, name: &[u8], password: &[u8]) -> Result {

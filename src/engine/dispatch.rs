@@ -42,7 +42,7 @@ pub fn execute<'a>(
     if client.replies == Replies::SkipNext {
         client.replies = Replies::On;
     }
-    let command = match runner.engine.catalog.resolve(args) {
+    let command = match client.resolve(runner.engine.catalog, args) {
         Ok(command) => command,
         Err(error) => {
             refuse(client, reply, &error);

@@ -288,7 +288,9 @@ impl<'a> Access<'a> {
         let mut entry =
             KeyEntry::find(self.stripes.get_mut(key.stripe()), db, key, &mut self.changes)
                 .announcing(self.event);
-        if entry.item().is_some_and(|item| item.is_expired(now)) {
+        let Some(item) = entry.item() else { return entry };
+        let usage = item.usage();
+        if item.is_expired(now) {
             match self.expired {
                 Expired::Deleted => return entry.expire(),
                 Expired::Hidden => return entry.hide(),
@@ -296,7 +298,7 @@ impl<'a> Access<'a> {
             }
         }
         if self.notes_use {
-            entry.note_use();
+            entry.note_use(usage);
         }
         entry
     }

@@ -7,9 +7,10 @@ use smallvec::SmallVec;
 
 use super::{
     event::Event,
-    item::{Contents, Item, update_usage},
+    item::{Contents, Item, write_usage},
     layout::{DbIndex, Key},
     stripe::Stripe,
+    usage::Usage,
 };
 use crate::{
     clock::Timestamp,
@@ -89,11 +90,20 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     }
 
     #[inline]
-    pub(super) fn note_use(&mut self) {
+    pub(super) fn note_use(&mut self, usage: Usage) {
+        let changed = self.stripe.meter.after_use(usage);
+        // A store would take the cache line away from the other cores that read the key.
+        if changed != usage {
+            self.set_usage(changed);
+        }
+    }
+
+    #[inline]
+    fn set_usage(&mut self, usage: Usage) {
         if let Ok(place) = self.found {
             let (_, inline) =
                 self.stripe.tables.get_mut(self.db).inline_mut(self.key.slot(), place);
-            update_usage(inline, |usage| self.stripe.meter.after_use(usage));
+            write_usage(inline, usage);
         }
     }
 
@@ -105,12 +115,8 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         Some(self.stripe.meter.frequency(self.item()?.usage()))
     }
 
-    pub fn set_heat(self, heat: Heat) {
-        if let Ok(place) = self.found {
-            let (_, inline) =
-                self.stripe.tables.get_mut(self.db).inline_mut(self.key.slot(), place);
-            update_usage(inline, |_| self.stripe.meter.usage(heat));
-        }
+    pub fn set_heat(mut self, heat: Heat) {
+        self.set_usage(self.stripe.meter.usage(heat));
     }
 
     /// See [`Value::thaw`]. The value stays the same, so a snapshot need not hear of it.
@@ -137,12 +143,12 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         self.found.is_ok()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn item(&self) -> Option<Item<'_>> {
         Some(self.stripe.table(self.db).item(self.key.slot(), self.found.ok()?))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn into_item(self) -> Option<Item<'a>> {
         Some(self.stripe.table(self.db).item(self.key.slot(), self.found.ok()?))
     }

@@ -99,13 +99,8 @@ fn prefix_len(tag: u8) -> usize {
 }
 
 #[inline]
-pub(super) fn update_usage(inline: &mut [u8], change: impl FnOnce(Usage) -> Usage) {
-    let bytes = inline.first_chunk_mut().expect(HAS_USAGE);
-    let Usage(changed) = change(Usage(*bytes));
-    // A store would take the cache line away from the other cores that read the key.
-    if changed != *bytes {
-        *bytes = changed;
-    }
+pub(super) fn write_usage(inline: &mut [u8], usage: Usage) {
+    *inline.first_chunk_mut().expect(HAS_USAGE) = usage.0;
 }
 
 /// What is about to be stored under a key.

@@ -20,7 +20,7 @@ const SECONDS_MASK: u32 = (1 << 24) - 1;
 const FIRST_FREQUENCY: u8 = 5;
 
 /// The second of the last use in 24 bits, and then a logarithmic count of uses.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Usage(pub [u8; 4]);
 
 impl Usage {

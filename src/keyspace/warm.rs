@@ -29,12 +29,28 @@ pub fn warm(keyspace: &Keyspace, db: DbIndex, keys: &[Option<Located>]) {
         keys.iter().flatten().map(|key| key.position).collect();
     let stripe_of = |position: &Position| StripeIndex::of(position.slot());
     let runs: SmallVec<[_; 32]> = positions.chunk_by(|a, b| stripe_of(a) == stripe_of(b)).collect();
-    for stage in Stage::ALL {
-        for run in &runs {
-            keyspace.locks.glance(stripe_of(&run[0]), Duration::ZERO, |stripe| {
-                run.iter().for_each(|&position| warm_one(stripe, db, position, stage));
-            });
-        }
+    // Written out, so that each pass is compiled for its stage.
+    let [first, second, third, fourth] = Stage::ALL;
+    warm_runs(keyspace, db, &runs, first);
+    warm_runs(keyspace, db, &runs, second);
+    warm_runs(keyspace, db, &runs, third);
+    warm_runs(keyspace, db, &runs, fourth);
+}
+
+/// The keys of a run lie in one stripe.
+#[inline(always)]
+fn warm_runs(keyspace: &Keyspace, db: DbIndex, runs: &[&[Position]], stage: Stage) {
+    for run in runs {
+        keyspace.locks.glance(
+            StripeIndex::of(run[0].slot()),
+            Duration::ZERO,
+            #[inline(always)]
+            |stripe| {
+                for &position in *run {
+                    warm_one(stripe, db, position, stage);
+                }
+            },
+        );
     }
 }
 

@@ -12,14 +12,14 @@ const UNTIL_TOLD: &str = "repeat until redis.call('PUBSUB', 'NUMSUB', 'go')[2] >
 
 /// Runs `work` while scripts hold the stripe of `{q}` back to back.
 fn beside_scripts(server: &Embedded, work: impl FnOnce()) {
-    const SCRIPT: &str =
-        "EVAL \"for i = 1, 10000 do end return redis.call('EXISTS', KEYS[1])\" 1 {q}n";
+    const SOURCE: &str = "for i = 1, 10000 do end return redis.call('EXISTS', KEYS[1])";
     struct Stop<'a>(&'a AtomicBool);
     impl Drop for Stop<'_> {
         fn drop(&mut self) {
             self.0.store(true, Ordering::Relaxed);
         }
     }
+    let hash = &server.client().call_with(&["SCRIPT", "LOAD", SOURCE]).text();
     let is_done = AtomicBool::new(false);
     thread::scope(|scope| {
         let _stop = Stop(&is_done);
@@ -27,7 +27,7 @@ fn beside_scripts(server: &Embedded, work: impl FnOnce()) {
             let is_done = &is_done;
             scope.spawn(move || {
                 while !is_done.load(Ordering::Relaxed) {
-                    client.load((0..20).map(|_| SCRIPT.to_owned()));
+                    client.load((0..20).map(|_| format!("EVALSHA {hash} 1 {{q}}n")));
                 }
             });
         }

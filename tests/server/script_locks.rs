@@ -209,9 +209,10 @@ fn a_queued_script_does_not_wait_for_a_lua_state_that_was_taken_since() {
     let mut client = stage.server.client();
     client.check("MULTI", "OK");
     assert_eq!(Proved.call(&mut client, READ, &[KEYS[1]]).to_string(), "QUEUED");
-    let mut runner = stage.hold(Proved, KEYS[0]);
+    // There is one state more than there are loops.
+    let runners = [KEYS[0], KEYS[2]].map(|key| stage.hold(Proved, key));
     client.check("EXEC", r#"["v"]"#);
-    stage.check_kill_ends(&mut runner);
+    runners.into_iter().for_each(|mut runner| stage.check_kill_ends(&mut runner));
 }
 
 #[test]

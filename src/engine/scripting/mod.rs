@@ -64,7 +64,9 @@ pub fn run(invocation: &Invocation<'_>, cx: &mut Context<'_>) -> Result {
     let stats = &cx.client.stats;
     let count = if invocation.is_proved() { &stats.proved_scripts } else { &stats.open_scripts };
     count.add(1);
-    let seat = if cx.db.has_token() { Seat::Shared } else { Seat::Loop(stats.index) };
+    let own_seat =
+        || cx.engine.scripting.cache.free_seat(stats.index).unwrap_or(Seat::Loop(stats.index));
+    let seat = if cx.db.has_token() { Seat::Shared } else { own_seat() };
     let mut host = ScriptHost::new(cx, invocation);
     let result = match invocation.code {
         Code::Script(script) => script.run(seat, arguments, &mut host, memory_limit),

@@ -177,7 +177,7 @@ impl<T, P: Primitives> Guards<'_, T, P> {
 const UNLOCKED: &str = "a command touches only the stripes that its row names";
 
 impl<T, P: Primitives> Drop for Guards<'_, T, P> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         // Whoever panics may have left a value half changed, and nobody is to see that, even in a
         // program that embeds the server and lets panics unwind. A unit test is to fail like any other.

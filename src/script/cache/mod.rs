@@ -142,9 +142,11 @@ impl ScriptCache {
         Ok(catalog.add(script, None).script.clone())
     }
 
-    /// Whether a script is running on the loop's state. One that is slow does so from another thread.
-    pub fn is_taken(&self, at: usize) -> bool {
-        self.fronts[at].lock().seats.is_taken(Seat::Loop(at))
+    /// The loop's own state, or another loop's while a slow script runs on that from another thread.
+    /// `None` if a script is running on each.
+    pub fn free_seat(&self, at: usize) -> Option<Seat> {
+        let (front, loops) = (self.fronts[at].lock(), self.fronts.len());
+        (at..loops).chain(0..at).map(Seat::Loop).find(|&seat| !front.seats.is_taken(seat))
     }
 
     /// Forgets the scripts, the states and `cjson`'s settings. A script that is running runs to its end.

@@ -125,7 +125,10 @@ fn a_known_script_needs_neither_the_catalog_nor_another_loop() {
     let (cache, sha) = (cache(), sha_of(b"return 1"));
     eval(&cache, Seat::Loop(0), "return 1");
     let _held = (cache.catalog.lock(), cache.fronts[1].lock());
-    assert!(cache.facts_of_source(0, b"return 1").is_proved && !cache.is_taken(0));
+    assert!(
+        cache.facts_of_source(0, b"return 1").is_proved
+            && cache.free_seat(0) == Some(Seat::Loop(0))
+    );
     assert!(cache.facts_of_sha(0, &sha).is_some() && cache.get(0, &sha).is_some());
     assert_eq!(eval(&cache, Seat::Loop(0), "return 1"), ":1\r\n");
 }
@@ -134,7 +137,7 @@ fn a_known_script_needs_neither_the_catalog_nor_another_loop() {
 fn a_running_script_holds_up_nothing_but_its_own_seat() {
     let cache = cache();
     let reply = while_running(&cache, "redis.call('any') return 7", || {
-        assert!(cache.is_taken(0) && !cache.is_taken(1));
+        assert_eq!([0, 1].map(|at| cache.free_seat(at)), [Some(Seat::Loop(1)); 2]);
         assert!(cache.facts_of_source(0, b"return 2").is_proved);
         assert_eq!(eval(&cache, Seat::Shared, "return 2"), ":2\r\n");
         assert_eq!(eval(&cache, Seat::Loop(1), "return 2"), ":2\r\n");
@@ -147,7 +150,10 @@ fn a_running_script_holds_up_nothing_but_its_own_seat() {
         assert_eq!(waited.unwrap_err().message, "ERR killed");
 
         cache.flush();
-        assert!(!cache.is_taken(0) && cache.get(1, &sha_of(b"return 2")).is_none());
+        assert!(
+            cache.free_seat(0) == Some(Seat::Loop(0))
+                && cache.get(1, &sha_of(b"return 2")).is_none()
+        );
         assert_eq!((cache.report().scripts, cache.report().lua_bytes), (0, 0));
     });
     assert_eq!(reply, b":7\r\n");
