@@ -67,12 +67,21 @@ pub async fn make_room(keyspace: &Keyspace, config: &MemoryConfig, rng: &mut Rng
     }
     let weights = keyspace.common.hints.weights();
     let population: u64 = weights.iter().copied().map(u64::from).sum();
-    if population == 0 {
-        return if keyspace.exact_memory() > config.limit { Room::None } else { Room::Enough };
-    }
     let used = keyspace.used_memory();
     let excess = used.saturating_sub(config.limit) + MAX_HEADROOM_BYTES.min(config.limit / 256);
     let mut round = Round { keyspace, excess, has_evicted: false, deadline: None };
+    if population == 0 {
+        // The weights follow a change of the settings, before any of its locks is released.
+        let may_lag = config.policy != EvictionPolicy::Never;
+        if may_lag && round.lock(StripeIndex(rng.u8(..))).await.is_none() {
+            return Room::Locked;
+        }
+        return match keyspace.exact_memory() {
+            used if used <= config.limit => Room::Enough,
+            _ if may_lag && keyspace.common.hints.weights() != weights => Room::NotYet,
+            _ => Room::None,
+        };
+    }
     if config.policy == EvictionPolicy::Expiring(Ranking::Deadline) {
         round.evict_soonest().await;
     } else {

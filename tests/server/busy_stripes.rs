@@ -104,3 +104,19 @@ fn subscribers_hear_from_an_open_script_only_once_it_has_ended() {
         ["outsider", "first", "set"]
     );
 }
+
+#[test]
+fn a_write_that_meets_a_new_memory_limit_evicts_once_that_has_taken_effect() {
+    let server =
+        Embedded::start("--shards 2 --maxmemory-policy allkeys-lru --busy-reply-threshold 0");
+    let (mut operator, mut writer, mut other) = (server.client(), server.client(), server.client());
+    writer.load((0..5000).map(|id| format!("SET {id} {id:0100}")));
+    operator.load(["MULTI", "CONFIG SET maxmemory 300kb"].map(String::from));
+    operator.call_with(&["EVAL", UNTIL_TOLD, "0"]);
+    operator.send("EXEC\r\n");
+    wait_until("the limit is set", || other.info_number("maxmemory") > 0);
+    writer.send("SET k v\r\n");
+    (0..100).for_each(|_| other.check("PING", "PONG"));
+    other.send("SUBSCRIBE go\r\n");
+    assert_eq!(writer.receive().to_string(), "OK");
+}
