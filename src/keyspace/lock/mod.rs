@@ -12,6 +12,9 @@
 //! comes upon them. One thread makes no circle. Any other waits only briefly while it holds a lock.
 //! Then it lets go and starts again, or, if it has begun its work, does without.
 //!
+//! A proved script may wait for a Lua state while it holds stripes. But that state's user is another
+//! proved script, which waits for no stripe until it has given the state back.
+//!
 //! Queues add no circle. Whoever stands back holds no lock and no ticket, so nobody waits for them.
 //! Whoever has a ticket waits only for a lock's holder, and the token's holder heeds no tickets.
 //!
