@@ -1,13 +1,11 @@
 //! What a second event loop does to the cost of a request. Nothing is pinned, and the client shares
 //! the cores, so the measure is the server's processor time.
 
-use std::io::Read;
-
 use fastrand::Rng;
 
 use crate::{
     Figures,
-    load::{get, set, token},
+    load::{Pipeline, RATE_LIMITER, Request, exchange, get, set, token},
     measure::*,
     support::{Client, Process},
 };
@@ -22,11 +20,6 @@ const WARM_UP_ROUNDS: usize = 10;
 const MIN_SLICE_ROUNDS: usize = 4;
 const LIMITED_USERS: usize = 100_000;
 const TAGGED_KEYS: usize = 100_000;
-const RATE_LIMITER: &str = "local count = redis.call('INCR', KEYS[1])
-    if count == 1 then redis.call('PEXPIRE', KEYS[1], 600000) end
-    return count";
-
-type Request = Vec<Vec<u8>>;
 
 pub fn one_loop_and_two(program: &str) -> Figures {
     [everyday(program), under_eviction(program)].concat()
@@ -120,7 +113,9 @@ impl Rivals {
     fn measure_by_connection(&mut self, label: &str, request: impl Fn(&mut Rng, usize) -> Request) {
         // For each server: the milliseconds that passed, and those of its processor time.
         let mut slice = |rounds: usize| -> Vec<[f64; 2]> {
-            let pipeline = |turn| Pipeline::of(|| request(&mut self.rng, turn % CONNECTIONS));
+            let pipeline = |turn| {
+                Pipeline::of(PIPELINE_REQUESTS, || request(&mut self.rng, turn % CONNECTIONS))
+            };
             let pipelines: Vec<Pipeline> = (0..rounds * CONNECTIONS).map(pipeline).collect();
             self.servers.iter_mut().map(|server| server.cost_of(&pipelines)).collect()
         };
@@ -144,40 +139,6 @@ impl Rivals {
     }
 }
 
-struct Pipeline {
-    bytes: Vec<u8>,
-    /// Counting lines costs the client much less than parsing replies.
-    reply_lines: usize,
-}
-
-impl Pipeline {
-    fn of(mut request: impl FnMut() -> Request) -> Self {
-        let mut pipeline = Self { bytes: Vec::new(), reply_lines: 0 };
-        for _ in 0..PIPELINE_REQUESTS {
-            let args = request();
-            append_request(&mut pipeline.bytes, &args);
-            pipeline.reply_lines += match &*args[0] {
-                b"GET" => 2,
-                b"BRPOP" => 5,
-                _ => 1,
-            };
-        }
-        pipeline
-    }
-
-    fn await_replies(&self, client: &Client, buffer: &mut [u8]) {
-        let mut lines = 0;
-        while lines < self.reply_lines {
-            let len = client.socket().read(buffer).unwrap();
-            let piece = &buffer[..len];
-            // Only an error or a null has a hyphen.
-            assert!(len > 0 && !piece.contains(&b'-'), "{}", piece.escape_ascii());
-            lines += memchr::memchr_iter(b'\n', piece).count();
-        }
-        assert_eq!(lines, self.reply_lines);
-    }
-}
-
 /// A server and the connections that load it.
 struct Loaded {
     process: Process,
@@ -185,17 +146,7 @@ struct Loaded {
 }
 
 impl Loaded {
-    /// Each connection has one pipeline under way at a time.
     fn cost_of(&mut self, pipelines: &[Pipeline]) -> [f64; 2] {
-        let mut buffer = [0; 1 << 14];
-        cost(&self.process, || {
-            for turn in 0..pipelines.len() + CONNECTIONS {
-                let client = &mut self.clients[turn % CONNECTIONS];
-                if let Some(earlier) = turn.checked_sub(CONNECTIONS) {
-                    pipelines[earlier].await_replies(client, &mut buffer);
-                }
-                pipelines.get(turn).inspect(|pipeline| client.send(&pipeline.bytes));
-            }
-        })
+        cost(&self.process, || exchange(&mut self.clients, pipelines))
     }
 }

@@ -1,7 +1,6 @@
-//! Snapshots and the memory limit.
+//! Snapshots.
 
 use std::{
-    ops::Range,
     sync::atomic::{AtomicBool, Ordering},
     thread,
     time::Duration,
@@ -11,13 +10,12 @@ use fastrand::Rng;
 use tempfile::TempDir;
 
 use crate::{
-    Figures, figures,
+    Figures,
     measure::*,
-    support::{Process, SetOnDrop, encode},
+    support::{Process, SetOnDrop},
 };
 
 const ENTRIES: usize = 10 * MILLION;
-const MEMORY_LIMIT: usize = 1 << 30;
 
 pub fn many_keys(program: &str) -> Figures {
     let write = |id| format!("SET user_token_{id} 0123456789abcdef");
@@ -90,47 +88,4 @@ fn save_and_load(
     drop(server);
     let load = timed(|| Process::start_in(&dir, program, settings)).1;
     [save, load, rise, slowest, fork]
-}
-
-/// The last row shifts the sizes, which leaves an allocator with half-empty pages.
-pub fn eviction(program: &str) -> Figures {
-    let measure = |phases: &[Range<u32>]| {
-        let server =
-            start(program, &format!("--maxmemory {MEMORY_LIMIT} --maxmemory-policy allkeys-lru"));
-        phases.iter().map(|size_bits| write_mixed(&server, size_bits)).fold(0.0, f64::max)
-    };
-    let (small, wide, large) = (3..8, 4..17, 8..17);
-    figures([
-        (
-            "Peak memory over `maxmemory`: values of 16 B to 128 KiB",
-            measure(&[wide.clone(), wide.clone(), wide]),
-        ),
-        ("The same: 8 B to 256 B", measure(std::slice::from_ref(&small))),
-        ("The same: first those, then 256 B to 128 KiB", measure(&[small, large])),
-    ])
-}
-
-/// Writes twice the limit, in values of several types whose sizes have `size_bits` bits.
-fn write_mixed(server: &Process, size_bits: &Range<u32>) -> f64 {
-    let mut client = server.client();
-    let mut rng = Rng::with_seed(client.info_number("total_commands_processed"));
-    let (filler, mut written, mut peak) = (vec![b'x'; 1 << size_bits.end], 0, 0.0);
-    while written < 2 * MEMORY_LIMIT {
-        let write = |_| {
-            let (key, bits) = (format!("key:{}", rng.u64(..)), rng.u32(size_bits.clone()));
-            let (key, value) = (key.as_bytes(), &filler[..rng.usize(1 << bits..2 << bits)]);
-            match rng.u32(..8) {
-                0 => encode(&[b"HSET", key, b"field", value]),
-                1 => encode(&[b"RPUSH", key, value]),
-                2 => encode(&[b"SETEX", key, b"9000", value]),
-                _ => encode(&[b"SET", key, value]),
-            }
-        };
-        let batch = (0..200).map(write).collect::<Vec<_>>().concat();
-        client.send(&batch);
-        (0..200).for_each(|_| _ = client.receive());
-        (written, peak) = (written + batch.len(), resident(server).max(peak));
-    }
-    assert!(client.info_number("evicted_keys") > 0);
-    peak / MEMORY_LIMIT as f64
 }

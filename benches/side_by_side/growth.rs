@@ -3,9 +3,11 @@
 use std::{thread, time::Duration};
 
 use crate::{
-    Figures, figures,
+    Figures, Plan, figures,
     load::{get, per_request, set},
     measure::*,
+    table::Table,
+    template::load,
 };
 
 const MB: f64 = (1 << 20) as f64;
@@ -28,8 +30,8 @@ pub fn ten_million(program: &str) -> Figures {
                 / keys as f64;
             [
                 scan,
-                per_request(&server, MILLION, 32, get(keys))[1],
-                per_request(&server, MILLION, 32, set(keys, VALUE))[1],
+                per_request(&server, MILLION, 32, get(keys)),
+                per_request(&server, MILLION, 32, set(keys, VALUE)),
             ]
         });
         let row = |(index, name)| {
@@ -82,23 +84,37 @@ pub fn prefix_index(program: &str) -> Figures {
     ])
 }
 
-pub fn up_and_down(program: &str) -> Figures {
-    let rows = |(prefix, label): (&str, &str)| {
+pub fn up_and_down(plan: &Plan) -> Table {
+    // Deleting several keys at a time is quicker, and leaves a server less time to tidy up.
+    const KEYS_PER_DEL: usize = 10;
+    let keys = plan.scaled(20 * MILLION);
+    let rows = |program: &str, (prefix, label): (&str, &str)| {
         pinned(program, "", |server| {
-            let mut client = server.client();
-            let names = || token_names(20 * MILLION).map(|name| format!("{prefix}{name}"));
-            let mut peak = 0.0;
-            let slowest = slowest_get(&server, || {
-                fill(&mut client, names());
-                peak = resident(&server);
-                in_bulk(&mut client, names().map(|name| ["DEL".into(), name.into()]), ":1\r\n");
+            let (mut client, name) = (server.client(), format!("{prefix}user_token_"));
+            let set = format!("SET {name}<id> <text:16>");
+            let up = slowest_get(&server, || load(&mut client, &set, keys));
+            // The names with each last digit.
+            let names: String = (0..KEYS_PER_DEL).map(|at| format!(" {name}<id+1>{at}")).collect();
+            let down = slowest_get(&server, || {
+                load(&mut client, &format!("DEL {name}<id>"), KEYS_PER_DEL);
+                load(&mut client, &format!("DEL{names}"), keys / KEYS_PER_DEL);
             });
-            thread::sleep(Duration::from_secs(12));
+            client.check("DBSIZE", "0");
+            thread::sleep(TIME_TO_SETTLE);
+            let (peak, left) = (peak_resident(&server), resident(&server));
             [
-                (format!("Up to 20M keys {label} and down: slowest GET, ms"), slowest),
-                ("Resident 12 s later: % of the peak".to_owned(), 100.0 * resident(&server) / peak),
+                ("slowest GET on the way up, ms", up),
+                ("slowest GET on the way down, ms", down),
+                ("peak resident MB", peak / MB),
+                ("resident once settled, MB", left / MB),
+                ("resident once settled, % of the peak", 100.0 * left / peak),
             ]
+            .map(|(name, figure)| (format!("{label}: {name}"), figure))
         })
     };
-    [("", "in all slots"), ("{tag}", "under one tag")].into_iter().flat_map(rows).collect()
+    let parts = [("", "In all slots"), ("{tag}", "Under one tag")];
+    let chosen = || parts.into_iter().filter(|part| plan.includes(part.1));
+    let figures = |program: &String| chosen().flat_map(|part| rows(program, part)).collect();
+    let figures: Vec<Figures> = plan.programs.iter().map(figures).collect();
+    Table { heading: "up to 20M keys and down to none", ..Table::of(&figures) }
 }

@@ -56,7 +56,7 @@ pub fn miss_ratios(program: &str) -> Figures {
         let users = caches.iter().map(|(_, server, is_tagged)| {
             scope.spawn(move || use_as_cache(server.client(), ranks, *is_tagged))
         });
-        users.collect::<Vec<_>>().into_iter().map(|user| user.join().unwrap()).collect()
+        join_all(users.collect())
     });
     let share = |outcome: &Outcome| 10_000.0 * outcome.misses as f64 / COUNTED_GETS as f64;
     let labels = caches.iter().map(|(label, ..)| label.clone());

@@ -5,7 +5,7 @@ use std::{
     io::Read,
     process::Command,
     sync::atomic::{AtomicBool, Ordering},
-    thread,
+    thread::{self, ScopedJoinHandle},
     time::{Duration, Instant},
 };
 
@@ -15,6 +15,9 @@ pub const MILLION: usize = 1_000_000;
 pub const VALUE: &[u8] = b"0123456789abcdef";
 /// Eleven of the first million names start like this.
 pub const RARE: &str = "user_token_99999*";
+/// How long a server is left idle before its memory counts as settled. The peers' allocator gives
+/// pages back over ten seconds.
+pub const TIME_TO_SETTLE: Duration = Duration::from_secs(12);
 
 /// True of any build, wherever it lies.
 pub fn is_keysweep(program: &str) -> bool {
@@ -38,17 +41,31 @@ pub fn start(program: &str, settings: &str) -> Process {
 /// Runs `work` on the second core, against a server with one event loop on the first. Otherwise
 /// the kernel may queue a client behind a busy server, and that is what gets measured.
 pub fn pinned<T: Send>(program: &str, settings: &str, work: impl FnOnce(Process) -> T + Send) -> T {
-    let pin = |options: [&str; 3]| run(Command::new("taskset").args(options), b"");
     let server = start(program, &format!("{} {settings}", shards(program, 1)));
-    pin(["-apc", "0", &server.id().to_string()]);
+    pin_server(&server);
+    on_second_core(|| work(server))
+}
+
+pub fn pin_server(server: &Process) {
+    run(Command::new("taskset").args(["-apc", "0", &server.id().to_string()]), b"");
+}
+
+pub fn on_second_core<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     thread::scope(|scope| {
         let client = scope.spawn(|| {
             let this_thread = fs::read_link("/proc/thread-self").unwrap();
-            pin(["-pc", "1", this_thread.file_name().unwrap().to_str().unwrap()]);
-            work(server)
+            run(
+                Command::new("taskset").args(["-pc", "1"]).arg(this_thread.file_name().unwrap()),
+                b"",
+            );
+            work()
         });
         client.join().unwrap()
     })
+}
+
+pub fn join_all<T>(threads: Vec<ScopedJoinHandle<T>>) -> Vec<T> {
+    threads.into_iter().map(|thread| thread.join().unwrap()).collect()
 }
 
 pub fn token_names(count: usize) -> impl Iterator<Item = String> {
@@ -136,8 +153,17 @@ pub fn gets_beside(server: &Process, work: impl FnOnce()) -> Vec<f64> {
 
 /// In bytes.
 pub fn resident(server: &Process) -> f64 {
+    bytes_in_status(server, "VmRSS:")
+}
+
+/// The kernel's record, which misses no brief peak.
+pub fn peak_resident(server: &Process) -> f64 {
+    bytes_in_status(server, "VmHWM:")
+}
+
+fn bytes_in_status(server: &Process, field: &str) -> f64 {
     let status = fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
     line.trim_end_matches("kB").trim().parse::<f64>().unwrap() * 1024.0
 }
 

@@ -2,13 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{Figures, figures, measure::*, support::Process};
+use crate::{Figures, figures, measure::*, support::Process, template::load};
 
 pub fn whole_scans(program: &str) -> Figures {
     pinned(program, "", |server| {
-        let (mut client, empty) = (server.client(), resident(&server));
+        let mut client = server.client();
         fill(&mut client, token_names(MILLION));
-        let bytes_per_key = (resident(&server) - empty) / MILLION as f64;
         let (pages, rare) = timed(|| client.walk("SCAN", &format!("MATCH {RARE}")));
         let (_, rare_by_1000) = timed(|| client.walk("SCAN", &format!("MATCH {RARE} COUNT 1000")));
         assert!(pages.concat().len() >= 11);
@@ -16,11 +15,6 @@ pub fn whole_scans(program: &str) -> Figures {
             ("Scan for 11 of 1M keys: calls", pages.len() as f64),
             ("Scan for 11 of 1M keys: ms", rare),
             ("The same with COUNT 1000: ms", rare_by_1000),
-            (
-                "Scan of all 1M keys, COUNT 1000: CPU ms",
-                cost(&server, || _ = client.walk("SCAN", "COUNT 1000"))[1],
-            ),
-            ("Resident bytes for each of 1M keys", bytes_per_key),
         ])
     })
 }
@@ -51,36 +45,21 @@ pub fn with_many_shards(program: &str) -> Figures {
 }
 
 pub fn collections(program: &str) -> Figures {
-    let mut rows = Figures::new();
-    for (name, write, scan) in [
-        ("set", "SADD k member_#", "SSCAN"),
-        ("hash", "HSET k member_# #", "HSCAN"),
-        ("sorted set", "ZADD k # member_#", "ZSCAN"),
-    ] {
-        rows.extend(pinned(program, "", |server| {
-            let (mut client, empty) = (server.client(), resident(&server));
-            client.load((0..MILLION).map(|id| write.replace('#', &id.to_string())));
-            let bytes = (resident(&server) - empty) / MILLION as f64;
+    let row = |(write, scan): (&str, &str)| {
+        pinned(program, "", |server| {
+            let mut client = server.client();
+            load(&mut client, write, MILLION);
             let [_, cpu] = cost(&server, || _ = client.walk(&format!("{scan} k"), "COUNT 1000"));
-            [
-                (format!("{scan} of 1M, COUNT 1000: CPU ms"), cpu),
-                (format!("Resident bytes for each member of that {name}"), bytes),
-            ]
-        }));
-    }
-    let server = start(program, "");
-    let empty = resident(&server);
-    let hash = |id| {
-        format!(
-            "HSET user:{id} name name_{id} email user_{id}@example.com age 33 visits {id} plan free"
-        )
+            (format!("{scan} of 1M, COUNT 1000: CPU ms"), cpu)
+        })
     };
-    server.client().load((0..300_000).map(hash));
-    rows.push((
-        "Resident bytes for a hash of 5 fields".to_owned(),
-        (resident(&server) - empty) / 300_000.0,
-    ));
-    rows
+    [
+        ("SADD k member_<id>", "SSCAN"),
+        ("HSET k member_<id> <id>", "HSCAN"),
+        ("ZADD k <id> member_<id>", "ZSCAN"),
+    ]
+    .map(row)
+    .into()
 }
 
 pub fn beside_gets(program: &str) -> Figures {

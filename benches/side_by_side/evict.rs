@@ -1,0 +1,67 @@
+//! Resident memory under a limit. When the sizes of values change, an allocator is left with
+//! half-empty pages.
+
+use std::{ops::Range, thread};
+
+use crate::{
+    Plan,
+    measure::*,
+    support::Client,
+    table::{Row, Table},
+    template::Template,
+};
+
+const MEMORY_LIMIT_BYTES: usize = 1 << 30;
+/// What a request has besides its value, roughly.
+const REQUEST_BYTES: f64 = 55.0;
+
+/// The bytes of a value, and how many times the limit is sent.
+type Phase = (Range<usize>, usize);
+
+/// These take more room than their requests do, so once is enough to overflow the limit.
+const SMALL: Phase = (8..256, 1);
+const LARGE: Phase = (256..128 << 10, 2);
+const PARTS: [(&str, &[Phase]); 3] = [
+    ("Rising sizes: 8 B to 256 B, then 256 B to 128 KiB", &[SMALL, LARGE]),
+    ("Falling sizes: 256 B to 128 KiB, then 8 B to 256 B", &[LARGE, SMALL]),
+    ("Steady sizes: 16 B to 128 KiB", &[(16..128 << 10, 6)]),
+];
+
+pub fn over_the_limit(plan: &Plan) -> Table {
+    let limit = plan.scaled(MEMORY_LIMIT_BYTES);
+    let settings = format!("--maxmemory {limit} --maxmemory-policy allkeys-lru");
+    let rows = |(label, phases): (&str, &[Phase])| {
+        let servers = thread::scope(|scope| {
+            // One at a time, as slower writes would be easier to keep up with. Only settling overlaps.
+            let write = |program: &String| {
+                let server = start(program, &settings);
+                for (seed, phase) in (0..).zip(phases) {
+                    write_mixed(&mut server.client(), phase, limit, seed);
+                }
+                scope.spawn(move || {
+                    thread::sleep(TIME_TO_SETTLE);
+                    [peak_resident(&server), resident(&server)].map(|bytes| bytes / limit as f64)
+                })
+            };
+            join_all(plan.programs.iter().map(write).collect())
+        });
+        [(0, "peak"), (1, "settled")].map(|(at, name)| {
+            Row::new(format!("{label}: {name}"), servers.iter().map(|it| it[at]).collect())
+        })
+    };
+    let rows = PARTS.into_iter().filter(|part| plan.includes(part.0)).flat_map(rows).collect();
+    Table { heading: "resident memory over `maxmemory`", rows, ..Table::default() }
+}
+
+/// Writes strings, some with a deadline, and hashes and lists.
+fn write_mixed(client: &mut Client, (sizes, times): &Phase, limit: usize, seed: u64) {
+    let mut writes = vec!["HSET # field @", "RPUSH # @", "SETEX # 9000 @"];
+    writes.extend(["SET # @"; 5]);
+    let template = writes.join("; ").replace('#', &format!("key:<0..{}>", usize::MAX));
+    let template = template.replace('@', &format!("<text:{sizes:?}>"));
+    let mean_bytes = sizes.len() as f64 / (sizes.end as f64 / sizes.start as f64).ln();
+    let requests = (times * limit) as f64 / (mean_bytes + REQUEST_BYTES);
+    let evicted = client.info_number("evicted_keys");
+    Template::new(&template, seed).load(client, requests as usize / writes.len());
+    assert!(client.info_number("evicted_keys") > evicted);
+}
