@@ -2,6 +2,7 @@
 
 use std::{fmt, sync::LazyLock};
 
+use crc16::{State, XMODEM};
 use memchr::memchr;
 use serde::{Deserialize, Serialize};
 
@@ -44,7 +45,13 @@ impl Slot {
     }
 
     pub fn of(key: &[u8]) -> Self {
-        Self::checksum(if surely_lacks_brace(key) { key } else { hash_tag(key).unwrap_or(key) })
+        if surely_lacks_brace(key) { Self::checksum(key) } else { Self::of_any(key) }
+    }
+
+    /// Apart, so that the usual key saves no registers for the calls of `memchr`.
+    #[inline(never)]
+    fn of_any(key: &[u8]) -> Self {
+        Self::checksum(hash_tag(key).unwrap_or(key))
     }
 
     /// The slot of every key that starts with `prefix`, if a complete `{tag}` in it settles that.
@@ -69,23 +76,33 @@ impl Slot {
         self.0.into()
     }
 
+    #[inline]
     fn checksum(bytes: &[u8]) -> Self {
-        Self::from_low_bits(crc16(bytes).into())
+        let crc = match bytes.len() {
+            ..MIN_BYTES_BY_WORDS => State::<XMODEM>::calculate(bytes),
+            _ => crc16_by_words(bytes),
+        };
+        Self::from_low_bits(crc.into())
     }
 }
 
+/// From this length our own checksum saves 3% of a pipelined GET, which costs about 1,500
+/// instructions and 350 ns. Against the crate's, it takes 53 instructions and 11 ns off finding the
+/// position of a key of 10 bytes. At 9 bytes the time saved falls just short.
+const MIN_BYTES_BY_WORDS: usize = 10;
+
 /// CRC-16/XMODEM. It takes eight bytes at a step, whose lookups do not wait for each other.
-fn crc16(bytes: &[u8]) -> u16 {
-    let of_word = |word: u64| {
-        let lookups = CRC_TABLES.iter().zip(word.to_le_bytes());
-        lookups.fold(0, |crc, (table, byte)| crc ^ table[usize::from(byte)])
-    };
-    // Leading zeros change nothing, so the odd bytes make the first word.
-    let (odd, words) = bytes.as_rchunks();
-    let first = of_word(odd.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)));
-    words
-        .iter()
-        .fold(first, |crc, &word| of_word(u64::from_be_bytes(word) ^ (u64::from(crc) << 48)))
+#[inline]
+fn crc16_by_words(bytes: &[u8]) -> u16 {
+    let look_up = |byte: u8, zeros: usize| CRC_TABLES[zeros][usize::from(byte)];
+    let (odd, words) = bytes.as_rchunks::<8>();
+    let first =
+        odd.iter().rev().zip(0..8).fold(0, |crc, (&byte, zeros)| crc ^ look_up(byte, zeros));
+    words.iter().fold(first, |crc, word| {
+        let carried = crc.to_be_bytes();
+        let byte = |at: usize| word[at] ^ carried.get(at).unwrap_or(&0);
+        (0..8).fold(0, |crc, zeros| crc ^ look_up(byte(7 - zeros), zeros))
+    })
 }
 
 /// Table `n` has the checksum of each byte with `n` zeros after it.
@@ -104,25 +121,55 @@ static CRC_TABLES: [[u16; 256]; 8] = {
     tables
 };
 
-/// Looks at a word at a time. For a name of the usual length, `memchr` would take a byte.
+/// For a name of the usual length, this takes fewer instructions than a call of `memchr`.
 #[inline]
 fn surely_lacks_brace(key: &[u8]) -> bool {
-    const ONES: u64 = u64::MAX / 0xFF;
-    const MAX_BYTES: usize = 48;
-    let lacks = |word: &[u8; 8]| {
-        let zeroed = u64::from_ne_bytes(*word) ^ (ONES * u64::from(b'{'));
-        zeroed.wrapping_sub(ONES) & !zeroed & (ONES << 7) == 0
+    match key.len() {
+        4..8 => ends_lack_brace::<4>(key),
+        8..16 => ends_lack_brace::<8>(key),
+        16..=32 => ends_lack_brace::<16>(key),
+        33..=64 => ends_lack_brace::<32>(key),
+        _ => false,
+    }
+}
+
+/// Looks at the first and the last `N` bytes. With no early exit, the loop becomes a few vector compares.
+#[inline]
+fn ends_lack_brace<const N: usize>(key: &[u8]) -> bool {
+    let (Some(first), Some(last)) = (key.first_chunk::<N>(), key.last_chunk::<N>()) else {
+        return false;
     };
-    key.len() <= MAX_BYTES
-        && key.last_chunk().is_some_and(lacks)
-        && key.as_chunks().0.iter().all(lacks)
+    !first
+        .iter()
+        .zip(last)
+        .fold(false, |found, (&one, &other)| found | (one == b'{') | (other == b'{'))
 }
 
 /// What lies between the first `{` and the next `}`, unless that is nothing.
 fn hash_tag(key: &[u8]) -> Option<&[u8]> {
-    let rest = &key[memchr(b'{', key)? + 1..];
-    let tag = &rest[..memchr(b'}', rest)?];
+    let rest = &key[find(b'{', key)? + 1..];
+    let tag = &rest[..find(b'}', rest)?];
     (!tag.is_empty()).then_some(tag)
+}
+
+/// Looks at a word at a time, since a tag mostly ends before `memchr` would have got going.
+#[inline]
+fn find(wanted: u8, bytes: &[u8]) -> Option<usize> {
+    const ONES: u64 = u64::MAX / 0xFF;
+    const MAX_BYTES: usize = 64;
+    if bytes.len() > MAX_BYTES {
+        return memchr(wanted, bytes);
+    }
+    let (words, odd) = bytes.as_chunks::<8>();
+    for (index, word) in words.iter().enumerate() {
+        let zeroed = u64::from_le_bytes(*word) ^ (ONES * u64::from(wanted));
+        // A borrow can mark a byte wrongly, but only after one that is rightly marked.
+        let marks = zeroed.wrapping_sub(ONES) & !zeroed & (ONES << 7);
+        if marks != 0 {
+            return Some(index * 8 + marks.trailing_zeros() as usize / 8);
+        }
+    }
+    odd.iter().position(|&byte| byte == wanted).map(|at| words.len() * 8 + at)
 }
 
 #[cfg(test)]
@@ -150,7 +197,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for len in (0..5000).map(|round| round % 50) {
             let bytes: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
-            assert_eq!(crc16(&bytes), crc16::State::<crc16::XMODEM>::calculate(&bytes));
+            assert_eq!(crc16_by_words(&bytes), State::<XMODEM>::calculate(&bytes));
         }
     }
 
@@ -169,6 +216,22 @@ mod tests {
             let mut key = vec![b'z'; len];
             key[at..at + 3].copy_from_slice(b"{a}");
             assert_eq!(Slot::of(&key), Slot::of(b"a"), "at {at} of {len}");
+        }
+    }
+
+    #[test]
+    fn any_key_has_the_slot_that_the_plain_rule_gives() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        for round in 0..20_000 {
+            // The braces' neighbours are the bytes that a search by words could take for them.
+            let byte = |_| if rng.u8(..8) == 0 { rng.u8(b'z'..=b'~') } else { rng.u8(..) };
+            let key: Vec<u8> = (0..round % 140).map(byte).collect();
+            let tag = key.iter().position(|&byte| byte == b'{').and_then(|open| {
+                let len = key[open + 1..].iter().position(|&byte| byte == b'}')?;
+                (len > 0).then(|| &key[open + 1..][..len])
+            });
+            let crc = State::<XMODEM>::calculate(tag.unwrap_or(&key));
+            assert_eq!(Slot::of(&key).index(), usize::from(crc) % Slot::COUNT, "{key:?}");
         }
     }
 }
