@@ -236,6 +236,7 @@ impl Gauges {
 }
 
 /// The seconds that the process has run for itself and in the kernel, where the system tells.
+#[cfg(target_os = "linux")]
 pub fn cpu_seconds() -> Option<[f64; 2]> {
     let line = std::fs::read_to_string("/proc/self/stat").ok()?;
     let mut ticks =
@@ -244,6 +245,13 @@ pub fn cpu_seconds() -> Option<[f64; 2]> {
         [ticks.next()??, ticks.next()??]
             .map(|ticks| ticks / rustix::param::clock_ticks_per_second() as f64),
     )
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn cpu_seconds() -> Option<[f64; 2]> {
+    use nix::sys::{resource, time::TimeValLike};
+    let usage = resource::getrusage(resource::UsageWho::RUSAGE_SELF).ok()?;
+    Some([usage.user_time(), usage.system_time()].map(|time| time.num_microseconds() as f64 / 1e6))
 }
 
 /// The process's memory that is in RAM, in bytes, where the system tells.

@@ -15,7 +15,6 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 pub use mailbox::{Mail, Mailbox};
 pub use traffic::Traffic;
@@ -132,13 +131,8 @@ impl Presence {
 
     /// Whether it is gone, even if its own event loop has yet to notice.
     pub fn has_hung_up(&self) -> bool {
-        self.mailbox.is_closed() || self.socket.get().is_some_and(has_stopped_sending)
+        self.mailbox.is_closed() || self.socket.get().is_some_and(crate::net::has_stopped_sending)
     }
-}
-
-/// Whether the other end has closed, even if what it sent before that is still unread.
-pub fn has_stopped_sending(socket: &impl AsFd) -> bool {
-    poll(&mut [PollFd::new(socket, PollFlags::RDHUP)], Some(&Timespec::default())) == Ok(1)
 }
 
 /// Clients in order of id.

@@ -11,6 +11,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 const FOR_FILES: usize = 24;
 /// Refused TLS clients, scrapes, callers of the cluster port yet to prove themselves, and nodes.
 const KINDS_OF_GUEST: usize = 4;
+/// What macOS is sure to grant. It may refuse more, or agree to more and not keep to it.
+const MACOS_OPEN_MAX: u64 = 10_240;
 
 /// How many the process may have open.
 pub fn limit() -> usize {
@@ -19,8 +21,13 @@ pub fn limit() -> usize {
 
 /// Raises the limit as far as the system allows.
 pub fn raise_limit() {
-    let hard = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
+    let limits = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: raised(limits), ..limits });
+}
+
+/// `None` is no limit. Only on macOS can the hard limit be that.
+fn raised(limits: Rlimit) -> Option<u64> {
+    limits.maximum.or(limits.current.map(|current| current.max(MACOS_OPEN_MAX)))
 }
 
 /// How many connections of one kind that are no clients may be open at once.
@@ -41,4 +48,18 @@ pub fn unreserved() -> usize {
 /// If so, a client must not keep it.
 pub fn is_reserved(descriptor: impl AsFd) -> bool {
     descriptor.as_fd().as_raw_fd() as usize >= unreserved()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_limit_rises_to_the_hard_one_or_else_to_what_macos_grants_and_never_falls() {
+        let from = |current, maximum| raised(Rlimit { current, maximum });
+        assert_eq!(from(Some(1024), Some(524_288)), Some(524_288));
+        assert_eq!(from(Some(256), None), Some(10_240));
+        assert_eq!(from(Some(60_000), None), Some(60_000));
+        assert_eq!(from(None, None), None);
+    }
 }

@@ -1,6 +1,7 @@
 //! Connections of every kind: TCP, Unix sockets and TLS.
 
 pub mod descriptors;
+mod hangup;
 mod stream;
 pub mod tls;
 
@@ -11,6 +12,7 @@ use std::{
     sync::Arc,
 };
 
+pub use hangup::has_stopped_sending;
 pub use stream::Stream;
 
 /// One end of a connection.

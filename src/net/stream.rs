@@ -127,6 +127,10 @@ impl Stream {
     /// Sends what it can without waiting, and tells how much of `slices` it has taken.
     #[inline]
     pub fn send_some(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        // macOS refuses a write of 2 GiB or more, where Linux takes a part.
+        let is_refused = cfg!(target_os = "macos")
+            && slices.iter().map(|slice| slice.len()).sum::<usize>() > i32::MAX as usize;
+        let slices = if is_refused { &slices[..1] } else { slices };
         let written = match (self, slices) {
             (Self::Tcp(stream), [only]) => stream.try_write(only),
             (Self::Tcp(stream), _) => stream.try_write_vectored(slices),

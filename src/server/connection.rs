@@ -19,11 +19,11 @@ use tokio::{
 };
 
 use crate::{
-    clients::{Role, has_stopped_sending},
+    clients::Role,
     commands::TABLE,
     engine::{self, Client, Ending, Engine, Next, Pending, Runner, route::may_acknowledge},
     keyspace::{Located, warm},
-    net::Stream,
+    net::{Stream, has_stopped_sending},
     replication::SyncRequest,
     resp::{Batch, Parser, ProtocolError, Reply},
 };

@@ -59,9 +59,7 @@ fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
         return Ok(service::detach(&args)?);
     }
     logging::start(&mut config)?;
-    if !config.service.allows_huge_pages {
-        refuse_huge_pages();
-    }
+    settle_huge_pages(&mut config);
     abort_on_panic();
     fit_max_clients(&mut config);
     let (port, shards, service) = (config.port, config.shards, config.service.clone());
@@ -112,9 +110,20 @@ fn fit_max_clients(config: &mut Config) {
 }
 
 /// The kernel makes one out of any 2 MiB of which a part is in use, and so undoes the freeing of memory.
-fn refuse_huge_pages() {
-    if let Err(error) = rustix::thread::disable_transparent_huge_pages(true) {
+#[cfg(target_os = "linux")]
+fn settle_huge_pages(config: &mut Config) {
+    if !config.service.allows_huge_pages
+        && let Err(error) = rustix::thread::disable_transparent_huge_pages(true)
+    {
         tracing::warn!("'disable-thp' has no effect: {error}");
+    }
+}
+
+/// There are none to allow.
+#[cfg(not(target_os = "linux"))]
+fn settle_huge_pages(config: &mut Config) {
+    if config.service.allows_huge_pages {
+        config.ignored.push("disable-thp");
     }
 }
 

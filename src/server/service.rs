@@ -5,10 +5,7 @@ use std::{
     ffi::OsString,
     fs::{self, File},
     io::{self, Read, Write},
-    os::{
-        linux::net::SocketAddrExt,
-        unix::net::{SocketAddr, UnixDatagram},
-    },
+    os::unix::net::{SocketAddr, UnixDatagram},
     process::{self, Command, Stdio},
 };
 
@@ -61,7 +58,8 @@ impl Service {
     pub fn announce_ready(&self) -> io::Result<()> {
         if let Some(name) = systemd_socket(&self.0) {
             let address = match name.as_encoded_bytes() {
-                [b'@', rest @ ..] => SocketAddr::from_abstract_name(rest),
+                #[cfg(target_os = "linux")]
+                [b'@', rest @ ..] => std::os::linux::net::SocketAddrExt::from_abstract_name(rest),
                 _ => SocketAddr::from_pathname(name),
             };
             UnixDatagram::unbound()?.send_to_addr(b"READY=1\n", &address?)?;

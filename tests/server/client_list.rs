@@ -33,6 +33,7 @@ fn traffic_is_counted() {
 }
 
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs /proc")]
 fn each_client_has_its_socket_and_its_loop() {
     let server = start();
     let mut clients = [(); 2].map(|()| server.client());

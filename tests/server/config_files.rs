@@ -115,6 +115,7 @@ fn debians_redis_conf_boots_unedited_with_one_warning() {
 }
 
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs /proc")]
 fn huge_pages_are_refused_unless_they_are_asked_for() {
     for (settings, expected) in [("", "THP_enabled:\t0"), ("--disable-thp no", "THP_enabled:\t1")] {
         let server = Process::start(Process::KEYSWEEP, settings);

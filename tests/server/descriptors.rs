@@ -2,8 +2,6 @@
 
 use std::{fs, io::Write, net::TcpStream};
 
-use rustix::process::{Pid, Resource, Rlimit, prlimit};
-
 use crate::support::*;
 
 fn cramped(settings: &str) -> Process {
@@ -57,6 +55,7 @@ fn clients_that_are_refused_or_closing_or_blocked_leave_room_for_a_snapshot() {
 }
 
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs /proc")]
 fn a_refused_client_is_told_why_and_closed_at_once() {
     let server = cramped("--maxclients 1");
     let count_open = || fs::read_dir(format!("/proc/{}/fd", server.id())).unwrap().count();
@@ -93,7 +92,10 @@ fn silent_connections_to_the_other_ports_leave_room_for_a_snapshot_and_for_real_
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn running_out_of_file_descriptors_neither_stops_nor_spins() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
     let server = cramped("");
     let set_limit = |files| {
         let limit = Rlimit { current: Some(files), maximum: Some(128) };

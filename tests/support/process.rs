@@ -158,14 +158,14 @@ impl Process {
     /// `name` is as in `TERM`.
     pub fn signal(&self, name: &str) {
         run(Command::new("sh").args(["-c", &format!("kill -s {name} {}", self.id())]), b"");
-        // Its other threads run on until one of them has taken the signal.
+        // Its other threads run on until one of them has taken the signal. Only Linux tells when.
         let is_stopped = |thread: fs::DirEntry| {
             fs::read_to_string(thread.path().join("status"))
                 .map_or(true, |it| it.contains("(stopped)"))
         };
         wait_until("every thread has stopped", || {
             let threads = || fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
-            name != "STOP" || threads().flatten().all(is_stopped)
+            name != "STOP" || !cfg!(target_os = "linux") || threads().flatten().all(is_stopped)
         });
     }
 
