@@ -6,10 +6,9 @@ use super::setting::{Otherwise, Setting};
 
 #[rustfmt::skip]
 const IGNORED: &[(&str, &str)] = &[
-    ("active-defrag-cycle-max", "25"), ("active-defrag-cycle-min", "1"),
-    ("active-defrag-cycle-us", "500"), ("active-defrag-ignore-bytes", "104857600"),
-    ("active-defrag-max-scan-fields", "1000"), ("active-defrag-threshold-lower", "10"),
-    ("active-defrag-threshold-upper", "100"), ("activedefrag", "no"), ("active-expire-effort", "1"),
+    ("active-defrag-cycle-min", "1"), ("active-defrag-cycle-us", "500"),
+    ("active-defrag-max-scan-fields", "1000"), ("active-defrag-threshold-upper", "100"),
+    ("active-expire-effort", "1"),
     ("activerehashing", "yes"), ("always-show-logo", "no"), ("aof-disable-auto-gc", "no"),
     ("aof-rewrite-cpulist|aof_rewrite_cpulist", ""), ("aof-rewrite-incremental-fsync", "yes"),
     ("aof-use-rdb-preamble", "yes"), ("availability-zone", ""),
@@ -40,7 +39,7 @@ const IGNORED: &[(&str, &str)] = &[
     ("proc-title-template", ""), ("propagation-error-behavior", "ignore"),
     ("rdb-del-sync-files", "yes"), ("rdb-key-save-delay", "0"),
     ("rdb-save-incremental-fsync", "yes"), ("rdb-version-check", "strict"), ("rdbchecksum", "yes"),
-    ("rdbcompression", "no"), ("rdma-bind", ""), ("rdma-completion-vector", "-1"),
+    ("rdma-bind", ""), ("rdma-completion-vector", "-1"),
     ("rdma-rx-size", "0"), ("repl-disable-tcp-nodelay", "no"), ("repl-diskless-load", "disabled"),
     ("repl-diskless-sync", "no"), ("repl-diskless-sync-delay", "0"),
     ("repl-diskless-sync-max-replicas", "0"), ("repl-mptcp", "no"),

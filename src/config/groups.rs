@@ -67,6 +67,8 @@ impl EvictionPolicy {
 pub struct SnapshotConfig {
     pub rules: Vec<SaveRule>,
     pub file_name: String,
+    /// Strings are compressed with LZF, in DUMP's payloads too.
+    pub compresses: bool,
     pub failure_stops_writes: bool,
     pub max_set_aside: usize,
 }
@@ -84,6 +86,7 @@ impl Default for SnapshotConfig {
         Self {
             rules: rules.map(|(seconds, changes)| SaveRule { seconds, changes }).into(),
             file_name: "dump.rdb".to_owned(),
+            compresses: true,
             failure_stops_writes: true,
             max_set_aside: 3,
         }

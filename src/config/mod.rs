@@ -2,6 +2,7 @@
 
 mod access;
 mod bind;
+mod defrag;
 mod directive;
 mod events;
 mod file;
@@ -21,6 +22,7 @@ use std::{ffi::OsString, fmt::Write, path::PathBuf, sync::Arc};
 
 use access::{AccessConfig, TlsConfig};
 pub use bind::BindAddress;
+pub use defrag::DefragConfig;
 pub use directive::Directive;
 pub use events::Events;
 pub use groups::*;
@@ -71,6 +73,7 @@ pub struct Config {
     pub(crate) hz: u32,
     pub(crate) compact: CompactLimits,
     pub(crate) memory: MemoryConfig,
+    pub(crate) defrag: DefragConfig,
     pub(crate) snapshots: SnapshotConfig,
     pub(crate) log: LogConfig,
     pub(crate) replication: ReplicationConfig,
@@ -172,6 +175,7 @@ impl Default for Config {
                 stream: NodeLimit { entries: 100, bytes: 4096 },
             },
             memory: MemoryConfig::default(),
+            defrag: DefragConfig::default(),
             snapshots: SnapshotConfig::default(),
             log: LogConfig::default(),
             replication: ReplicationConfig::default(),

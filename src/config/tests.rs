@@ -107,3 +107,21 @@ fn save_lines_replace_the_defaults_and_add_up() {
     assert_eq!(rules("save 900 1\nsave ''"), b"");
     assert_eq!(rules("save ''\nsave 5 6"), b"5 6");
 }
+
+#[test]
+fn compression_and_defragmentation_are_on_until_they_are_set() {
+    let names = [
+        "rdbcompression",
+        "activedefrag",
+        "active-defrag-ignore-bytes",
+        "active-defrag-threshold-lower",
+        "active-defrag-cycle-max",
+    ];
+    assert_eq!(names.map(|it| get(&Config::default(), it)), ["yes", "yes", "16777216", "10", "25"]);
+    let values = ["no", "no", "1024", "0", "99"];
+    let lines = names.iter().zip(values).map(|(name, value)| format!("{name} {value}\n"));
+    let config = from_file(String::from_iter(lines), &[]).unwrap();
+    assert_eq!(names.map(|it| get(&config, it)), values);
+    assert_eq!(config.ignored, [""; 0]);
+    assert!(from_file("active-defrag-cycle-max 100", &[]).is_err());
+}

@@ -111,7 +111,7 @@ fn debians_redis_conf_boots_unedited_with_one_warning() {
     let server =
         Process::start_from(&dir, &file, "--daemonize no --dir . --logfile '' --pidfile ''");
     assert_eq!(server.log().matches("ignoring settings").count(), 1);
-    assert!(server.client().info("ignored_settings").contains("rdbcompression"));
+    assert!(server.client().info("ignored_settings").contains("rdbchecksum"));
 }
 
 #[test]
