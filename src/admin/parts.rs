@@ -6,6 +6,7 @@ use tokio::sync::Notify;
 
 use crate::{
     acl::Acl,
+    clients::Budget,
     config::{Config, Settings},
     keyspace::{Access, Keyspace},
     persistence::Persistence,
@@ -18,6 +19,7 @@ pub struct Parts {
     pub acl: Arc<Acl>,
     pub persistence: Arc<Persistence>,
     pub replication: Arc<Replication>,
+    pub budget: Arc<Budget>,
     pub applied: Notify,
 }
 
@@ -28,6 +30,7 @@ impl Parts {
         access.configure(&config);
         self.acl.apply_password(&config.password, &self.settings);
         self.keyspace.hub().limit_mail(config.output_limits.subscriber.hard_bytes);
+        self.budget.set_limit(config.max_client_bytes());
         self.persistence.apply_settings();
         self.replication.apply_settings(access);
         self.applied.notify_waiters();

@@ -11,7 +11,7 @@ use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
 
 use crate::{
-    clients::{Mail, Presence, Role, Roster},
+    clients::{Mail, Presence, Role, Roster, post},
     config::Config,
     net::Endpoint,
     resp::{Args, write_quoted},
@@ -90,10 +90,7 @@ impl Traces {
             write_quoted(&mut line, arg);
         }
         let (mail, limit) = (Arc::new(Mail::Line(line)), client.config.output_limits.subscriber);
-        self.monitors
-            .all()
-            .iter()
-            .for_each(|monitor| monitor.mailbox.post(&mail, limit.hard_bytes));
+        post(&mail, &self.monitors.all(), limit.hard_bytes);
     }
 
     #[inline]

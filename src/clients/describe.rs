@@ -14,7 +14,7 @@ fn flags(client: &Presence, status: &Status) -> String {
         ('b', status.is_blocked),
         ('r', status.activity.reads_replicas),
         ('U', matches!(client.address, Endpoint::Unix(_))),
-        ('e', status.is_spared_eviction),
+        ('e', client.account.is_spared()),
         ('T', status.activity.leaves_keys_untouched),
     ];
     let flags: String =
@@ -40,9 +40,9 @@ impl Presence {
         let [sub, psub, ssub] = self.subscriptions.each_ref().map(|it| it.load(Ordering::Relaxed));
         let (output, output_bytes) = unsent(self, &activity);
         let own_output_bytes = output_bytes - output.shared_bytes;
-        let total_bytes = (traffic.input_bytes + traffic.input_room)
-            + (activity.argument_bytes + activity.queued_bytes)
-            + (output_bytes + output.open_capacity - output.open_bytes);
+        // The account may be newer than the activity, and a replica has none.
+        let parts = traffic.input_bytes + activity.queued_bytes + output_bytes;
+        let total_bytes = self.account.bytes().max(parts);
         let fields: [(&str, &dyn Display); _] = [
             ("id", &self.id),
             ("addr", &self.address),

@@ -5,7 +5,7 @@ use std::{
     mem,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicUsize, Ordering},
     },
     task::Poll,
 };
@@ -60,21 +60,34 @@ pub struct Mailbox {
     is_ringing: AtomicBool,
     is_closed: AtomicBool,
     waker: AtomicWaker,
-    /// With the sum of their sizes.
-    waiting: Mutex<(Vec<Arc<Mail>>, usize)>,
+    waiting: Mutex<Vec<Arc<Mail>>>,
+    /// The sum of their sizes. It changes under their lock.
+    bytes: AtomicUsize,
 }
 
 impl Mailbox {
     /// Closes the connection instead if more than `max_bytes` would wait. A limit of 0 is none.
-    pub fn post(&self, mail: &Arc<Mail>, max_bytes: usize) {
-        let (waiting, bytes) = &mut *self.waiting.lock();
-        *bytes += mail.size();
-        if max_bytes > 0 && *bytes > max_bytes {
-            *waiting = Vec::new();
+    pub(super) fn post(&self, mail: &Arc<Mail>, max_bytes: usize) {
+        let mut waiting = self.waiting.lock();
+        let bytes = self.bytes() + mail.size();
+        if self.is_closed() || (max_bytes > 0 && bytes > max_bytes) {
+            drop(waiting);
             return self.close();
         }
         waiting.push(mail.clone());
+        self.bytes.store(bytes, Ordering::Relaxed);
         self.ring();
+    }
+
+    #[inline]
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes.load(Ordering::Relaxed)
+    }
+
+    fn take(&self) -> Vec<Arc<Mail>> {
+        let mut waiting = self.waiting.lock();
+        self.bytes.store(0, Ordering::Relaxed);
+        mem::take(&mut waiting)
     }
 
     /// Makes the connection look at its mail and its limits.
@@ -87,6 +100,7 @@ impl Mailbox {
     /// The connection is to end, and drop what it has not sent.
     pub fn close(&self) {
         self.is_closed.store(true, Ordering::Release);
+        self.take();
         self.ring();
     }
 
@@ -115,7 +129,6 @@ impl Mailbox {
         if self.is_closed() {
             return self.ring();
         }
-        let (waiting, _) = mem::take(&mut *self.waiting.lock());
-        waiting.iter().for_each(|mail| mail.write(reply));
+        self.take().into_iter().for_each(|mail| mail.write(reply));
     }
 }

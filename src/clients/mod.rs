@@ -1,7 +1,9 @@
 //! The connections, as other threads see and reach them.
 
+mod budget;
 mod describe;
 mod mailbox;
+mod slack;
 mod traffic;
 
 use std::{
@@ -16,7 +18,9 @@ use std::{
 
 use parking_lot::Mutex;
 
+pub use budget::{Account, Budget, Membership};
 pub use mailbox::{Mail, Mailbox};
+pub use slack::Slack;
 pub use traffic::Traffic;
 
 use crate::{
@@ -32,7 +36,9 @@ pub struct Presence {
     pub local_address: Endpoint,
     pub connected: Instant,
     pub status: Mutex<Status>,
-    pub mailbox: Mailbox,
+    pub mailbox: Arc<Mailbox>,
+    pub account: Arc<Account>,
+    pub slack: Slack,
     /// How many channels, patterns and shard channels it is subscribed to.
     pub subscriptions: [AtomicUsize; 3],
     bytes_written: AtomicU64,
@@ -47,7 +53,6 @@ pub struct Status {
     pub library_name: String,
     pub library_version: String,
     pub role: Role,
-    pub is_spared_eviction: bool,
     pub is_blocked: bool,
     /// Of its socket, once it is being served.
     pub descriptor: Option<RawFd>,
@@ -90,13 +95,16 @@ pub struct Activity {
 
 impl Presence {
     pub fn new(id: u64, address: Endpoint, local_address: Endpoint) -> Self {
+        let mailbox = Arc::<Mailbox>::default();
         Self {
             id,
             address,
             local_address,
             connected: Instant::now(),
             status: Mutex::default(),
-            mailbox: Mailbox::default(),
+            account: Account::new(mailbox.clone()).into(),
+            mailbox,
+            slack: Slack::default(),
             subscriptions: Default::default(),
             bytes_written: AtomicU64::new(0),
             socket: OnceLock::new(),
@@ -133,6 +141,23 @@ impl Presence {
     pub fn has_hung_up(&self) -> bool {
         self.mailbox.is_closed() || self.socket.get().is_some_and(crate::net::has_stopped_sending)
     }
+}
+
+/// Leaves mail for each client, or closes one for whom more than `max_bytes` would wait. Then it
+/// evicts, once for all of them.
+pub fn post<'a>(
+    mail: &Arc<Mail>,
+    clients: impl IntoIterator<Item = &'a Arc<Presence>>,
+    max_bytes: usize,
+) {
+    let mut grown = None;
+    for client in clients {
+        client.mailbox.post(mail, max_bytes);
+        if client.account.recount() {
+            grown = Some(&client.account);
+        }
+    }
+    grown.into_iter().for_each(|account| account.enforce());
 }
 
 /// Clients in order of id.

@@ -110,7 +110,7 @@ fn reset(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     client.watch.clear(&mut cx.db);
     client.db = DbIndex::default();
     client.presence.status.lock().name.clear();
-    client.presence.status.lock().is_spared_eviction = false;
+    client.presence.account.spare(false);
     cx.engine.keyspace.hub().unsubscribe_from_all(&client.presence);
     client.stop_monitoring(&cx.engine.traces);
     client.presence.mailbox.deliver(cx.reply);

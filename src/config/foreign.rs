@@ -74,7 +74,7 @@ const REFUSED: &[(&str, &str)] = &[
     ("tls-auth-clients-user", "off"), ("tls-ciphers", ""), ("tls-client-key-file-pass", ""),
     ("tls-key-file-pass", ""), ("unixsocketgroup", ""), ("aof-timestamp-enabled", "no"),
     ("cluster-replica-no-failover|cluster-slave-no-failover", "no"),
-    ("import-mode", "no"), ("loadmodule", ""), ("maxmemory-clients", "0"), ("rename-command", ""),
+    ("import-mode", "no"), ("loadmodule", ""), ("rename-command", ""),
     ("shutdown-on-sigint", "default"), ("shutdown-on-sigterm", "default"), ("socket-mark-id", "0"),
 ];
 

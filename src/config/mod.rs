@@ -2,6 +2,7 @@
 
 mod access;
 mod bind;
+mod client_memory;
 mod defrag;
 mod directive;
 mod events;
@@ -22,6 +23,7 @@ use std::{ffi::OsString, fmt::Write, path::PathBuf, sync::Arc};
 
 use access::{AccessConfig, TlsConfig};
 pub use bind::BindAddress;
+use client_memory::ClientMemory;
 pub use defrag::DefragConfig;
 pub use directive::Directive;
 pub use events::Events;
@@ -58,6 +60,7 @@ pub struct Config {
     pub(crate) max_bulk_bytes: usize,
     pub(crate) max_request_bytes: usize,
     pub(crate) output_limits: OutputLimits,
+    client_memory: ClientMemory,
     /// 0 is forever.
     pub(crate) idle_seconds: u64,
     pub(crate) events: Events,
@@ -156,6 +159,7 @@ impl Default for Config {
             max_request_bytes: 1 << 30,
             shards: std::thread::available_parallelism().map_or(1, usize::from).min(MAX_SHARDS),
             output_limits: OutputLimits::default(),
+            client_memory: ClientMemory::Bytes(0),
             idle_seconds: 0,
             events: Events::empty(),
             scripts: ScriptConfig { busy_millis: 5000, memory_limit: 1 << 30 },

@@ -4,7 +4,7 @@ use std::{ffi::OsStr, sync::LazyLock};
 
 use super::{
     BindAddress, Config, DEFAULT_METRICS_PORT, EvictionPolicy, LogLevel, MAX_SHARDS, Permission,
-    SyncPolicy, events, foreign,
+    SyncPolicy, client_memory, events, foreign,
     groups::{
         get_buffer_limits, get_primary, get_save_rules, set_buffer_limits, set_primary,
         set_save_rules,
@@ -174,6 +174,8 @@ const OWN: &[Setting] = &[
         field!(Live, memory.policy, choice(EvictionPolicy::NAMES))),
     Setting::new("maxmemory-samples", "effort spent on choosing a key to evict",
         field!(Live, memory.samples, integer(1..=64))),
+    Setting::new("maxmemory-clients", "most bytes for all clients together, or a percentage of maxmemory; 0 is no limit",
+        Kind::Live(client_memory::get, client_memory::set)),
     Setting::new("lfu-log-factor", "how slowly a key's frequency rises",
         field!(Live, memory.lfu_log_factor, integer(0..=i32::MAX as u32))),
     Setting::new("lfu-decay-time", "idle minutes that take one off a frequency; 0 is never",

@@ -125,3 +125,22 @@ fn compression_and_defragmentation_are_on_until_they_are_set() {
     assert_eq!(config.ignored, [""; 0]);
     assert!(from_file("active-defrag-cycle-max 100", &[]).is_err());
 }
+
+#[test]
+fn the_memory_for_clients_is_a_size_or_a_share() {
+    let cases = [
+        ("0", "1gb", "0", 0),
+        ("0%", "1gb", "0", 0),
+        ("1mb", "0", "1048576", 1 << 20),
+        ("1", "0", "1", 128 << 10),
+        ("25%", "1gb", "25%", 256 << 20),
+        ("25%", "0", "25%", 0),
+    ];
+    for (value, whole, shown, bytes) in cases {
+        let config = from_file("", &["--maxmemory-clients", value, "--maxmemory", whole]).unwrap();
+        assert_eq!(
+            (&*get(&config, "maxmemory-clients"), config.max_client_bytes()),
+            (shown, bytes)
+        );
+    }
+}

@@ -278,6 +278,13 @@ impl Client {
         };
     }
 
+    /// Roughly the memory of its transaction and of the keys that it watches.
+    #[inline]
+    pub fn kept_bytes(&self) -> usize {
+        let transaction = self.transaction.as_ref().filter(|it| !it.queue.is_empty());
+        transaction.map_or(0, |it| it.bytes + size_of_val(&*it.queue)) + self.watch.bytes
+    }
+
     /// Whether it waits to be sent things, rather than asks for them.
     #[inline]
     pub fn is_listener(&self) -> bool {

@@ -15,7 +15,7 @@ use super::{blocked::Blocked, client::Client, hold::Line};
 use crate::{
     acl::Acl,
     admin::{Failover, Parts, Pause, Shutdown, Supervisor, Traces, Transfers},
-    clients::{Presence, Roster},
+    clients::{Budget, Presence, Roster},
     cluster::Cluster,
     config::{Config, Settings},
     journal::History,
@@ -62,6 +62,7 @@ pub struct Scripting {
 #[derive(Default)]
 pub struct Connections {
     pub open: Roster,
+    pub budget: Arc<Budget>,
     pub accepted: AtomicU64,
     pub rejected: AtomicU64,
 }
@@ -90,12 +91,14 @@ impl Engine {
             supervisor: Supervisor::new(keyspace.clone()).into(),
             allows_any_command: false.into(),
         };
+        let connections = Connections::default();
         let parts = Arc::new(Parts {
             keyspace: keyspace.clone(),
             settings: settings.clone(),
             acl: acl.clone(),
             persistence: persistence.clone(),
             replication: replication.clone(),
+            budget: connections.budget.clone(),
             applied: Default::default(),
         });
         parts.apply_settings(&mut keyspace.lock_all_blocking());
@@ -113,7 +116,7 @@ impl Engine {
             persistence,
             scripting,
             parts,
-            connections: CachePadded::default(),
+            connections: connections.into(),
             blocked: CachePadded::default(),
             line: Arc::default(),
             pause: Arc::default(),

@@ -9,10 +9,15 @@ use super::{
     watchers::Alarm,
 };
 
+/// About what a watched key takes here and in its stripe, besides the two copies of its name.
+const KEY_BYTES: usize = 128;
+
 /// The keys that one client watches. It must be cleared before it is dropped.
 #[derive(Default)]
 pub struct Watch {
     keys: Vec<(DbIndex, Box<[u8]>)>,
+    /// Roughly the memory that they take.
+    pub bytes: usize,
     locks: LockSet,
     alarm: Alarm,
 }
@@ -34,6 +39,7 @@ impl Watch {
         access.entry(name);
         if access.stripe_mut(stripe).watchers(db).add(name, &self.alarm) {
             self.keys.push((db, name.into()));
+            self.bytes += KEY_BYTES + 2 * name.len();
             self.locks = self.locks.union(stripe.into());
         }
     }
@@ -51,7 +57,7 @@ impl Watch {
             let stripe = StripeIndex::of_key(&name);
             access.stripe_mut(stripe).watchers(db).remove(&name, &self.alarm);
         }
-        self.locks = LockSet::default();
+        (self.locks, self.bytes) = (LockSet::default(), 0);
         self.alarm.store(false, Ordering::Relaxed);
     }
 }

@@ -16,9 +16,12 @@ use parking_lot::Mutex;
 use withheld::Audience;
 
 use crate::{
-    clients::{Mail, Presence},
+    clients::{Mail, Presence, post},
     glob::Glob,
 };
+
+/// About what a subscription takes in the tables, besides its name.
+const SUBSCRIPTION_BYTES: usize = 400;
 
 /// In the order of [`Presence::subscriptions`].
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -75,7 +78,10 @@ impl Hub {
         });
         topic.subscribers.insert(client.id, client.clone());
         let names = register.names_by_client.entry(client.id).or_default();
-        names.insert(name);
+        let bytes = SUBSCRIPTION_BYTES + name.len();
+        if names.insert(name) {
+            client.account.add_subscription(bytes);
+        }
         client.subscriptions[kind as usize].store(names.len(), Ordering::Relaxed);
     }
 
@@ -102,7 +108,7 @@ impl Hub {
         for (name, topic) in lost {
             for client in topic.subscribers.values() {
                 let mail = Mail::Unsubscribed(name.clone(), kind.count_for(client) - 1);
-                client.mailbox.post(&Arc::new(mail), state.max_mail_bytes);
+                post(&Arc::new(mail), [client], state.max_mail_bytes);
                 register.remove(client, kind, &name);
             }
         }
@@ -121,7 +127,7 @@ impl Hub {
                 copies.get_or_insert_with(|| [channel, message].map(Bytes::copy_from_slice));
             let mail =
                 Arc::new(Mail::Push(word, pattern.into_iter().chain(&*copies).cloned().collect()));
-            topic.subscribers.values().for_each(|it| it.mailbox.post(&mail, *max_mail_bytes));
+            post(&mail, topic.subscribers.values(), *max_mail_bytes);
         };
         if let Some(topic) = registers[kind as usize].topics.get(channel) {
             send(topic, if kind == Kind::Channel { "message" } else { "smessage" }, None);
@@ -156,7 +162,9 @@ impl Hub {
 impl Register {
     fn remove(&mut self, client: &Presence, kind: Kind, name: &[u8]) {
         let Some(names) = self.names_by_client.get_mut(&client.id) else { return };
-        names.remove(name);
+        if names.remove(name) {
+            client.account.remove_subscription(SUBSCRIPTION_BYTES + name.len());
+        }
         client.subscriptions[kind as usize].store(names.len(), Ordering::Relaxed);
         if names.is_empty() {
             self.names_by_client.remove(&client.id);

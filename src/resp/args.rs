@@ -81,6 +81,12 @@ impl OwnedArgs {
         self.spans.push(start..self.bytes.len());
     }
 
+    /// In bytes.
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.bytes.capacity() + self.spans.capacity() * size_of::<Range<usize>>()
+    }
+
     /// Keeps room for an ordinary request.
     pub fn clear(&mut self) {
         const KEPT_BYTES: usize = 16 * 1024;

@@ -10,6 +10,6 @@ mod words;
 
 pub use args::{Args, OwnedArgs};
 pub use batch::Batch;
-pub use reply::{Buffers, Protocol, Reply};
+pub use reply::{Buffers, Meter, Protocol, Reply};
 pub use request::{Limits, Parser, ProtocolError, write_request};
 pub use words::{split_words, write_quoted};

@@ -1,6 +1,6 @@
 //! Replies, encoded as they are produced.
 
-use std::{borrow::Cow, collections::VecDeque, fmt::Display, io::IoSlice, mem};
+use std::{borrow::Cow, collections::VecDeque, fmt::Display, io::IoSlice, mem, sync::Arc};
 
 use bytes::{Buf, Bytes};
 
@@ -27,6 +27,12 @@ impl Protocol {
     }
 }
 
+/// Hears of each piece that a long reply grows by.
+pub trait Meter: Send + Sync {
+    /// If not, the reply overflows.
+    fn admits(&self, bytes: usize) -> bool;
+}
+
 /// Encoded replies that wait to be sent. Each method writes a RESP3 type, or what stands for it in
 /// RESP2. An aggregate is its header, followed by that many values.
 #[derive(Default)]
@@ -36,10 +42,13 @@ pub struct Reply {
     chunk_bytes: usize,
     /// The part of `chunk_bytes` that is shared.
     shared_bytes: usize,
+    /// Of the first chunk, which is freed only as a whole.
+    sent_bytes: usize,
     /// Follows the chunks.
     tail: Vec<u8>,
     /// Past this, what is written is dropped, so that no command can fill the memory. 0 is no limit.
     pub max_bytes: usize,
+    pub meter: Option<Arc<dyn Meter>>,
     has_overflowed: bool,
 }
 
@@ -67,9 +76,10 @@ pub struct Buffers {
 }
 
 impl Reply {
-    /// An empty one, with the same protocol and limit.
+    /// An empty one, with the same protocol and limits.
     pub fn sibling(&self) -> Self {
-        Self { protocol: self.protocol, max_bytes: self.max_bytes, ..Self::default() }
+        let (protocol, max_bytes, meter) = (self.protocol, self.max_bytes, self.meter.clone());
+        Self { protocol, max_bytes, meter, ..Self::default() }
     }
 
     /// If so, it has a gap and must not be sent.
@@ -124,6 +134,7 @@ impl Reply {
         if value.len() < SHARE_FROM_BYTES {
             return self.bulk(value);
         }
+        self.has_overflowed |= !self.may_grow(value.len());
         self.header(b'$', value.len());
         self.push_chunk(Chunk { bytes: value.clone(), is_shared: true });
         self.put(b"\r\n");
@@ -249,6 +260,13 @@ impl Reply {
         self.len() == 0
     }
 
+    /// What it keeps from being freed, in bytes.
+    #[inline]
+    pub fn memory(&self) -> usize {
+        let chunks = self.chunks.capacity() * size_of::<Chunk>();
+        chunks + self.sent_bytes + self.chunk_bytes + self.tail.capacity()
+    }
+
     #[inline]
     pub fn buffers(&self) -> Buffers {
         Buffers {
@@ -300,10 +318,12 @@ impl Reply {
         self.chunk_bytes -= sent;
         while let Some(whole) = self.chunks.pop_front_if(|chunk| chunk.bytes.len() <= sent) {
             sent -= whole.bytes.len();
+            self.sent_bytes = 0;
             self.shared_bytes -= whole.shared(whole.bytes.len());
         }
         if let Some(partly_sent) = self.chunks.front_mut() {
             partly_sent.bytes.advance(sent);
+            self.sent_bytes += sent;
             self.shared_bytes -= partly_sent.shared(sent);
         }
     }
@@ -328,20 +348,30 @@ impl Reply {
 
     #[inline]
     fn put(&mut self, bytes: &[u8]) {
-        if self.tail.len() + bytes.len() + 2 > CHUNK_BYTES {
-            self.start_chunk(bytes.len() + 2);
+        if self.tail.len() + bytes.len() + 2 > CHUNK_BYTES && !self.start_chunk(bytes.len() + 2) {
+            return;
         }
         self.tail.extend_from_slice(bytes);
     }
 
+    /// Tells whether it did, rather than overflow.
     #[cold]
-    fn start_chunk(&mut self, min_bytes: usize) {
-        if self.max_bytes > 0 && self.len() > self.max_bytes {
+    fn start_chunk(&mut self, min_bytes: usize) -> bool {
+        let bytes = min_bytes.max(CHUNK_BYTES);
+        if (self.max_bytes > 0 && self.len() > self.max_bytes) || !self.may_grow(bytes) {
             self.has_overflowed = true;
-            return self.tail.clear();
+            self.tail.clear();
+            return false;
         }
         self.seal_tail();
-        self.tail.reserve_exact(min_bytes.max(CHUNK_BYTES));
+        self.tail.reserve_exact(bytes);
+        true
+    }
+
+    /// What takes it past `max_bytes` ends its client, so no other should have to make room for that.
+    fn may_grow(&self, bytes: usize) -> bool {
+        (1..self.len() + bytes).contains(&self.max_bytes)
+            || self.meter.as_ref().is_none_or(|meter| meter.admits(bytes))
     }
 
     fn push_chunk(&mut self, chunk: Chunk) {

@@ -122,6 +122,17 @@ impl Parser {
         self.progress.searched > 0
     }
 
+    /// Where in the input the argument that has begun to arrive will lie.
+    pub fn awaited_bulk(&self) -> Option<Range<usize>> {
+        self.progress.bulk_len.map(|len| self.progress.offset..self.progress.offset + len)
+    }
+
+    /// In bytes.
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.spans.capacity() * size_of::<Range<usize>>() + self.inline.memory()
+    }
+
     /// Tells whether the line is complete.
     fn inline(&mut self, input: &[u8]) -> Result<bool, ProtocolError> {
         let Some(line) = self.progress.line(input, ProtocolError::LongInline)? else {

@@ -8,16 +8,21 @@ use std::{
     pin::pin,
     sync::Arc,
     task::Poll,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
-use bytes::{Buf, BytesMut};
+use bytes::Buf;
+use futures_util::FutureExt;
 use smallvec::SmallVec;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     runtime::Handle,
 };
 
+use super::{
+    input::Input,
+    limits::{Buffers, Limits, log_eviction},
+};
 use crate::{
     clients::Role,
     commands::TABLE,
@@ -25,13 +30,9 @@ use crate::{
     keyspace::{Located, warm},
     net::{Stream, has_stopped_sending},
     replication::SyncRequest,
-    resp::{Batch, Parser, ProtocolError, Reply},
+    resp::{ProtocolError, Reply},
 };
 
-/// The least room that a read is given. The buffer grows only with bytes that have arrived.
-const READ_BYTES: usize = 16 * 1024;
-/// A buffer that has held more than this is let go once it is empty.
-const KEPT_INPUT_BYTES: usize = 256 * 1024;
 /// One write sends at most this many pieces of a reply, so that other clients get their turn.
 const WRITE_SLICES: usize = 8;
 /// How long a closing connection waits for the client to stop sending.
@@ -43,16 +44,8 @@ pub struct Connection {
     client: Client,
     /// What the last request has left to do.
     next: Option<Next>,
-    input: BytesMut,
-    /// The most that `input` has held since it was allocated.
-    input_peak: usize,
-    parser: Parser,
-    batch: Batch,
-    reply: Reply,
-    /// While a request waits: how many bytes its arguments are.
-    waiting: Option<usize>,
-    /// Since when it has been over the soft limit for replies.
-    behind_since: Option<Instant>,
+    buffers: Buffers,
+    limits: Limits,
 }
 
 enum Event {
@@ -69,19 +62,9 @@ impl Connection {
         status.descriptor = Some(stream.as_fd().as_raw_fd());
         status.event_loop = client.stats.index;
         drop(status);
-        Self {
-            stream,
-            runner: TABLE.runner(engine),
-            client,
-            next: None,
-            input: BytesMut::new(),
-            input_peak: 0,
-            parser: Parser::default(),
-            batch: Batch::default(),
-            reply: Reply::default(),
-            waiting: None,
-            behind_since: None,
-        }
+        let buffers = Buffers::new(&client.presence);
+        let limits = Limits::new(&engine.connections.budget, &client.presence);
+        Self { stream, runner: TABLE.runner(engine), client, next: None, buffers, limits }
     }
 
     /// A client that turns out to be a replica moves to the loop `replicas`.
@@ -90,10 +73,15 @@ impl Connection {
             tracing::debug!("lost a client: {error}");
             None
         });
-        let Self { stream, runner: Runner { engine, .. }, mut client, input, .. } = self;
+        let Self { stream, runner: Runner { engine, .. }, mut client, buffers, limits, .. } = self;
+        log_eviction(&client);
+        // The memory is freed before anything is waited for, since others may be waiting for it.
+        let request = request.map(|request| (request, buffers.into_input()));
+        client.transaction = None;
+        drop(limits);
         engine::release(&engine, &mut client).await;
         let presence = client.presence;
-        let Some(request) = request else {
+        let Some((request, input)) = request else {
             engine.connections.open.remove(presence.id);
             return close(stream).await;
         };
@@ -147,7 +135,7 @@ impl Connection {
             presence.share_socket(&self.stream);
         }
         let needs_client = wait.needs_client();
-        self.waiting = Some(wait.argument_bytes());
+        self.limits.waiting = Some(wait.argument_bytes());
         self.client.pace.end_idleness();
         self.report();
         let mut ending = Box::pin(async move { wait.finish(&runner, &presence).await });
@@ -161,17 +149,17 @@ impl Connection {
                 return Err(error);
             }
         };
-        self.waiting = None;
+        self.limits.waiting = None;
         engine::leave_queues(&self.runner.engine, &mut self.client).await;
         match ending {
-            Ending::Answered(answer) => answer.give(&mut self.client, &mut self.reply),
+            Ending::Answered(answer) => answer.give(&mut self.client, &mut self.buffers.reply),
             Ending::Released(held, turn) => {
                 // It may have gone just before, and this loop not have heard yet.
                 self.take_mail()?;
                 if needs_client && has_stopped_sending(&self.stream) {
                     return Err(io::ErrorKind::UnexpectedEof.into());
                 }
-                let Self { runner, client, reply, .. } = self;
+                let Self { runner, client, buffers: Buffers { reply, .. }, .. } = self;
                 self.next = engine::resume(runner, *held, turn, client, reply).await;
             }
         }
@@ -181,13 +169,16 @@ impl Connection {
     /// Minds the socket during a wait: earlier replies go out, and later requests are kept for their
     /// turn. It ends when the connection is to.
     async fn attend(&mut self, needs_client: bool) -> io::Result<Infallible> {
-        while self.input.len() <= self.client.limits().max_request_bytes && self.read().await? {}
+        while self.buffers.input.bytes.len() <= self.client.limits().max_request_bytes
+            && self.read().await?
+        {}
         if needs_client {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         loop {
             self.take_mail()?;
             self.write_some()?;
+            self.measure();
             tokio::task::yield_now().await;
             self.next_event(false).await?;
         }
@@ -195,38 +186,54 @@ impl Connection {
 
     #[inline]
     fn measure_input(&mut self) {
-        self.client.traffic.input_bytes = self.input.len();
-        self.client.traffic.input_room = self.input.capacity() - self.input.len();
+        self.client.traffic.input_bytes = self.buffers.input.bytes.len();
+        self.client.traffic.input_room =
+            self.buffers.input.bytes.capacity() - self.buffers.input.bytes.len();
     }
 
     #[inline]
     fn report(&mut self) {
         self.measure_input();
-        self.client.report(&self.reply, self.waiting.unwrap_or(0));
+        self.client.report(&self.buffers.reply, self.limits.waiting.unwrap_or(0));
+    }
+
+    #[inline]
+    fn measure(&self) {
+        self.limits.measure(&self.client, &self.buffers);
     }
 
     /// Sends pending replies and mail while it waits for more input, and tells whether there was any.
     /// A client may well send a whole pipeline before it reads anything, so waiting for it to read
     /// could wait forever.
     async fn read(&mut self) -> io::Result<bool> {
-        if self.input.is_empty() && self.input_peak > KEPT_INPUT_BYTES {
-            (self.input, self.input_peak) = (BytesMut::new(), 0);
-        }
-        self.input.reserve(READ_BYTES);
-        let len = loop {
+        self.buffers.input.make_room(&self.buffers.parser);
+        let mut len = loop {
             self.take_mail()?;
+            if self.client.presence.slack.take_claim() {
+                self.buffers.trim();
+            }
             self.report();
             self.write_some()?;
+            self.measure();
             if self.has_output() {
                 tokio::task::yield_now().await;
             }
             match self.next_event(true).await? {
                 Event::Read(len) => break len,
-                Event::Mail => self.check_idle_time()?,
+                Event::Mail => {
+                    self.limits.check_idle_time(&mut self.client, &self.buffers.reply)?
+                }
                 Event::Writable => {}
             }
         };
-        self.input_peak = self.input_peak.max(self.input.len());
+        if self.buffers.input.is_cramped() {
+            self.buffers.input.make_room(&self.buffers.parser);
+            len += self
+                .stream
+                .read_buf(&mut self.buffers.input.bytes)
+                .now_or_never()
+                .unwrap_or(Ok(0))?;
+        }
         self.measure_input();
         self.client.traffic.note_read(len);
         self.client.stats.bytes_read.add(len as u64);
@@ -234,13 +241,14 @@ impl Connection {
     }
 
     fn has_output(&self) -> bool {
-        !self.reply.is_empty() || self.stream.holds_output()
+        !self.buffers.reply.is_empty() || self.stream.holds_output()
     }
 
     async fn next_event(&mut self, reads: bool) -> io::Result<Event> {
         poll_fn(|context| {
             if reads
-                && let Poll::Ready(len) = pin!(self.stream.read_buf(&mut self.input)).poll(context)
+                && let Poll::Ready(len) =
+                    pin!(self.stream.read_buf(&mut self.buffers.input.bytes)).poll(context)
             {
                 Poll::Ready(len.map(Event::Read))
             } else if pin!(self.client.presence.mailbox.rings()).poll(context).is_ready() {
@@ -255,94 +263,49 @@ impl Connection {
         .await
     }
 
-    /// Fails if the client has been killed, or is too far behind.
     #[inline]
     fn take_mail(&mut self) -> io::Result<()> {
-        let mailbox = &self.client.presence.mailbox;
-        if mailbox.is_ringing() {
-            mailbox.deliver(&mut self.reply);
-            if mailbox.is_closed() {
-                return Err(io::Error::other("it was killed, or had too many messages waiting"));
-            }
-        }
-        self.check_output()
-    }
-
-    #[inline]
-    fn check_output(&mut self) -> io::Result<()> {
-        let limit = self.client.output_limit();
-        self.reply.max_bytes = limit.hard_bytes;
-        let is_over = |bytes| (1..self.reply.len()).contains(&bytes);
-        self.behind_since =
-            is_over(limit.soft_bytes).then(|| self.behind_since.unwrap_or_else(Instant::now));
-        let is_late =
-            self.behind_since.is_some_and(|since| since.elapsed().as_secs() >= limit.soft_seconds);
-        if is_late || is_over(limit.hard_bytes) || self.reply.has_overflowed() {
-            self.client.stats.overflows.add(1);
-            tracing::warn!(
-                "dropping the client {}: it is over 'client-output-buffer-limit'",
-                self.client.presence.address
-            );
-            return Err(io::ErrorKind::OutOfMemory.into());
-        }
-        Ok(())
-    }
-
-    fn check_idle_time(&mut self) -> io::Result<()> {
-        self.client.refresh_config();
-        let idle = self.client.pace.last_command.elapsed().as_secs();
-        let is_excused =
-            self.waiting.is_some() || self.client.is_listener() || !self.reply.is_empty();
-        if !is_excused && (1..=idle).contains(&self.client.config.idle_seconds) {
-            return Err(io::ErrorKind::TimedOut.into());
-        }
-        Ok(())
+        self.limits.take_mail(&self.client, &mut self.buffers.reply)
     }
 
     async fn run_requests(&mut self) -> io::Result<()> {
         self.client.pace.resume();
-        self.take_mail()?;
+        self.give_way().await?;
         let mut located = SmallVec::<[_; 32]>::new();
-        while !self.must_stop() && !self.input.is_empty() {
-            let limits = self.client.limits();
-            let is_plain = limits.authenticated && !self.parser.is_midway();
-            self.batch.fill(if is_plain { &self.input } else { &[] });
-            if self.batch.len() == 0 {
-                match self.parser.parse(&self.input, limits) {
-                    Ok(Some(request)) if request.args.is_empty() => self.input.advance(request.len),
+        while self.next.is_none() && !self.client.is_closing && !self.buffers.input.bytes.is_empty()
+        {
+            let Self { runner, client, next, buffers, limits, .. } = self;
+            let Buffers { input: Input { bytes: input, .. }, parser, batch, reply } = buffers;
+            let sizes = client.limits();
+            batch.fill(if sizes.authenticated && !parser.is_midway() { input } else { &[] });
+            if batch.len() == 0 {
+                match parser.parse(input, sizes) {
+                    Ok(Some(request)) if request.args.is_empty() => input.advance(request.len),
                     Ok(Some(request)) => {
-                        if let Some(rest) = engine::execute(
-                            &self.runner,
-                            &mut self.client,
-                            request.args,
-                            &mut self.reply,
-                        ) {
-                            self.next = rest.await;
+                        if let Some(rest) = engine::execute(runner, client, request.args, reply) {
+                            *next = rest.await;
                         }
-                        self.input.advance(request.len);
+                        input.advance(request.len);
                     }
                     Ok(None) => break,
-                    Err(error) => self.give_up(&error),
+                    Err(error) => give_up(client, reply, &error),
                 }
-                self.take_mail()?;
+                limits.take_mail(client, reply)?;
             }
-            let seed = self.runner.engine.keyspace.seed();
+            let seed = runner.engine.keyspace.seed();
             located.clear();
-            located
-                .extend(self.batch.all(&self.input).map(|args| Located::new(args.get(1)?, seed)));
-            warm(&self.runner.engine.keyspace, self.client.db, &located);
+            located.extend(batch.all(input).map(|args| Located::new(args.get(1)?, seed)));
+            warm(&runner.engine.keyspace, client.db, &located);
             for (index, key) in located.iter().enumerate() {
-                let request = self.batch.request(index, &self.input);
-                self.client.located = *key;
-                if let Some(rest) =
-                    engine::execute(&self.runner, &mut self.client, request.args, &mut self.reply)
-                {
-                    self.next = rest.await;
+                let request = batch.request(index, input);
+                client.located = *key;
+                if let Some(rest) = engine::execute(runner, client, request.args, reply) {
+                    *next = rest.await;
                 }
-                self.client.located = None;
-                self.input.advance(request.len);
-                self.take_mail()?;
-                if self.must_stop() || self.client.pace.is_turn_over() {
+                client.located = None;
+                input.advance(request.len);
+                limits.take_mail(client, reply)?;
+                if next.is_some() || client.is_closing || client.pace.is_turn_over() {
                     break;
                 }
             }
@@ -351,26 +314,24 @@ impl Connection {
                 if !self.client.has_unsettled_writes() {
                     self.write_some()?;
                 }
+                self.measure();
                 self.client.pace.yield_turn().await;
                 self.client.rejoin_loop();
+                self.give_way().await?;
             }
         }
         Ok(())
     }
 
-    /// Whether later requests must wait for something that the last has left to do.
+    /// Lets evicted clients free their memory before this one takes more.
     #[inline]
-    fn must_stop(&self) -> bool {
-        self.next.is_some() || self.client.is_closing
-    }
-
-    fn give_up(&mut self, error: &ProtocolError) {
-        tracing::debug!(
-            "closing a connection after a protocol error: {}",
-            error.to_string().escape_debug()
-        );
-        self.client.fail(&mut self.reply, format_args!("ERR Protocol error: {error}"));
-        self.client.is_closing = true;
+    async fn give_way(&mut self) -> io::Result<()> {
+        self.take_mail()?;
+        while self.runner.engine.connections.budget.is_draining() {
+            self.client.pace.yield_turn().await;
+            self.take_mail()?;
+        }
+        Ok(())
     }
 
     /// Sends what the socket takes without waiting.
@@ -379,10 +340,10 @@ impl Connection {
             return Ok(());
         }
         let slices: SmallVec<[IoSlice<'_>; WRITE_SLICES]> =
-            self.reply.slices().take(WRITE_SLICES).collect();
+            self.buffers.reply.slices().take(WRITE_SLICES).collect();
         let len = self.stream.send_some(&slices)?;
         drop(slices);
-        self.reply.consume(len);
+        self.buffers.reply.consume(len);
         self.client.presence.note_written(len);
         self.client.stats.bytes_written.add(len as u64);
         Ok(())
@@ -390,20 +351,30 @@ impl Connection {
 
     /// Sends the last replies. Further input is dropped, so that the client gets as far as reading.
     async fn finish_writing(&mut self) -> io::Result<()> {
-        let (kept, mut is_open) = (self.input.len(), true);
+        let (kept, mut is_open) = (self.buffers.input.bytes.len(), true);
         while self.has_output() {
-            self.input.reserve(READ_BYTES);
+            self.buffers.input.make_room(&self.buffers.parser);
             match self.next_event(is_open).await? {
                 Event::Read(len) => is_open = len > 0,
                 Event::Mail => self.take_mail()?,
                 Event::Writable => {}
             }
-            self.input.truncate(kept);
+            self.buffers.input.bytes.truncate(kept);
             self.write_some()?;
+            self.measure();
             tokio::task::yield_now().await;
         }
         Ok(())
     }
+}
+
+fn give_up(client: &mut Client, reply: &mut Reply, error: &ProtocolError) {
+    tracing::debug!(
+        "closing a connection after a protocol error: {}",
+        error.to_string().escape_debug()
+    );
+    client.fail(reply, format_args!("ERR Protocol error: {error}"));
+    client.is_closing = true;
 }
 
 pub async fn refuse(mut stream: Stream, reason: &'static str) {

@@ -84,6 +84,7 @@ fn record_clients(engine: &Engine) {
     let totals = [
         ("keysweep_connections_accepted_total", "Client connections accepted.", connections.accepted.load(Ordering::Relaxed)),
         ("keysweep_connections_rejected_total", "Client connections refused.", connections.rejected.load(Ordering::Relaxed)),
+        ("keysweep_evicted_clients_total", "Clients dropped to stay within maxmemory-clients.", connections.budget.count_evicted()),
         ("keysweep_network_received_bytes_total", "Bytes read from clients.", stats.sum(|it| &it.bytes_read)),
         ("keysweep_network_sent_bytes_total", "Bytes written to clients.", stats.sum(|it| &it.bytes_written)),
     ];
@@ -108,6 +109,7 @@ fn record_shards(Survey { total, shards, .. }: &Survey) {
 #[rustfmt::skip]
 fn record_memory(engine: &Engine) {
     set_gauge("keysweep_memory_used_bytes", "Memory taken by keys, values and their tables.", &[], engine.keyspace.exact_memory());
+    set_gauge("keysweep_memory_clients_bytes", "Memory taken by clients and their buffers.", &[], engine.connections.budget.used_bytes());
     set_gauge("keysweep_memory_limit_bytes", "The setting maxmemory.", &[], engine.settings.current().memory.limit);
     if let Some(resident) = resident_bytes() {
         set_gauge("keysweep_memory_resident_bytes", "Memory of the process that is in RAM.", &[], resident);

@@ -3,6 +3,8 @@
 mod accept;
 mod connection;
 mod exporter;
+mod input;
+mod limits;
 mod listen;
 mod lobby;
 mod logging;

@@ -113,7 +113,8 @@ pub async fn enforce_memory_limit(engine: Arc<Engine>) {
     }
 }
 
-/// Samples the rates, and wakes the connections that may have been idle, or behind with their replies, for too long.
+/// Samples the rates, and wakes the connections that have memory to give back, or may have been idle
+/// or behind with their replies for too long.
 pub async fn every_second(engine: Arc<Engine>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
@@ -122,7 +123,10 @@ pub async fn every_second(engine: Arc<Engine>) {
         for client in engine.connections.open.all() {
             let activity = client.status.lock().activity;
             let idle = activity.time.unwrap_or(client.connected).elapsed();
-            if activity.output_bytes > 0 || (1..=idle.as_secs()).contains(&idle_seconds) {
+            if client.slack.claim(idle)
+                || activity.output_bytes > 0
+                || (1..=idle.as_secs()).contains(&idle_seconds)
+            {
                 client.mailbox.ring();
             }
         }

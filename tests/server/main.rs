@@ -9,6 +9,7 @@ mod blocking;
 mod busy_stripes;
 mod cli;
 mod client_list;
+mod client_memory;
 mod clients;
 mod cluster;
 mod config_files;

@@ -23,7 +23,7 @@ pub fn commands() -> Vec<Command> {
         own("client|info", 2, others::info).tips(UNPREDICTABLE).about("", "Describe this connection."),
         own("client|reply", 3, reply).about("(ON | OFF | SKIP)", "Turn replies on or off, or drop the next one."),
         own("client|no-touch", 3, no_touch).about("(ON | OFF)", "Keep this connection's commands from counting as uses of keys."),
-        admin("client|no-evict", 3, no_evict).about("(ON | OFF)", "Mark this connection as spared. Keysweep evicts no client anyway."),
+        admin("client|no-evict", 3, no_evict).about("(ON | OFF)", "Keep this connection from being dropped for maxmemory-clients."),
         admin("client|list", -2, others::list).tips(UNPREDICTABLE)
             .about("[TYPE (NORMAL | MASTER | REPLICA | PUBSUB)] [ID <id> [<id> ...]]", "Describe connections."),
         admin("client|kill", -3, others::kill)
@@ -105,7 +105,7 @@ fn no_touch(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 }
 
 fn no_evict(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    cx.client.presence.status.lock().is_spared_eviction = on_or_off(&args[2])?;
+    cx.client.presence.account.spare(on_or_off(&args[2])?);
     cx.reply.ok();
     Ok(())
 }

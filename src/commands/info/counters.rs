@@ -26,6 +26,7 @@ pub fn stats(cx: &Context<'_>, text: &mut Text) {
     text.counter("sync_partial_err", syncs.partial_refused.load(Relaxed));
     text.counter("expired_keys", counters.expired_keys);
     text.counter("evicted_keys", counters.evicted_keys);
+    text.counter("evicted_clients", connections.budget.count_evicted());
     text.counter("evicted_scripts", cx.engine.scripting.cache.report().evicted);
     text.counter("scripts_proved", stats.sum(|stats| &stats.proved_scripts));
     text.counter("scripts_open", stats.sum(|stats| &stats.open_scripts));

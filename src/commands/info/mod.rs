@@ -189,6 +189,7 @@ fn memory(cx: &Context<'_>, text: &mut Text) {
     text.field("lazyfree_pending_objects", cx.engine.keyspace.count_garbage());
     text.bytes("maxmemory", cx.client.config.memory.limit);
     text.field("maxmemory_policy", cx.client.config.memory.policy.name());
+    text.field("mem_clients_normal", cx.engine.connections.budget.used_bytes());
 }
 
 pub fn peak_memory(cx: &Context<'_>) -> usize {
