@@ -35,17 +35,21 @@ pub fn over_the_limit(plan: &Plan) -> Table {
             // One at a time, as slower writes would be easier to keep up with. Only settling overlaps.
             let write = |program: &String| {
                 let server = start(program, &settings);
-                for (seed, phase) in (0..).zip(phases) {
-                    write_mixed(&mut server.client(), phase, limit, seed);
-                }
+                let write = |(seed, phase)| write_mixed(&mut server.client(), phase, limit, seed);
+                let refused: usize = (0..).zip(phases).map(write).sum();
                 scope.spawn(move || {
                     thread::sleep(TIME_TO_SETTLE);
-                    [peak_resident(&server), resident(&server)].map(|bytes| bytes / limit as f64)
+                    let over_limit = |bytes| bytes / limit as f64;
+                    [
+                        over_limit(peak_resident(&server)),
+                        over_limit(resident(&server)),
+                        refused as f64,
+                    ]
                 })
             };
             join_all(plan.programs.iter().map(write).collect())
         });
-        [(0, "peak"), (1, "settled")].map(|(at, name)| {
+        [(0, "peak"), (1, "settled"), (2, "writes refused")].map(|(at, name)| {
             Row::new(format!("{label}: {name}"), servers.iter().map(|it| it[at]).collect())
         })
     };
@@ -53,8 +57,9 @@ pub fn over_the_limit(plan: &Plan) -> Table {
     Table { heading: "resident memory over `maxmemory`", rows, ..Table::default() }
 }
 
-/// Writes strings, some with a deadline, and hashes and lists.
-fn write_mixed(client: &mut Client, (sizes, times): &Phase, limit: usize, seed: u64) {
+/// Writes strings, some with a deadline, and hashes and lists. Returns how many writes were refused:
+/// Redis refuses some although it has keys to evict.
+fn write_mixed(client: &mut Client, (sizes, times): &Phase, limit: usize, seed: u64) -> usize {
     let mut writes = vec!["HSET # field @", "RPUSH # @", "SETEX # 9000 @"];
     writes.extend(["SET # @"; 5]);
     let template = writes.join("; ").replace('#', &format!("key:<0..{}>", usize::MAX));
@@ -62,6 +67,11 @@ fn write_mixed(client: &mut Client, (sizes, times): &Phase, limit: usize, seed: 
     let mean_bytes = sizes.len() as f64 / (sizes.end as f64 / sizes.start as f64).ln();
     let requests = (times * limit) as f64 / (mean_bytes + REQUEST_BYTES);
     let evicted = client.info_number("evicted_keys");
-    Template::new(&template, seed).load(client, requests as usize / writes.len());
+    let mut refused = 0;
+    Template::new(&template, seed).send(client, requests as usize / writes.len(), |error| {
+        assert!(error.starts_with("OOM"), "{error}");
+        refused += 1;
+    });
     assert!(client.info_number("evicted_keys") > evicted);
+    refused
 }

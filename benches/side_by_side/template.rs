@@ -123,9 +123,13 @@ impl Template {
         self.next_id += 1;
     }
 
-    /// Sends it this many times, and no request may fail. The server works on one batch while the
-    /// client makes the next.
-    pub fn load(&mut self, client: &mut Client, mut times: usize) {
+    /// Sends it this many times, and no request may fail.
+    pub fn load(&mut self, client: &mut Client, times: usize) {
+        self.send(client, times, |error| panic!("{error}"));
+    }
+
+    /// The server works on one batch while the client makes the next.
+    pub fn send(&mut self, client: &mut Client, mut times: usize, mut on_error: impl FnMut(&str)) {
         let (mut batch, mut awaited) = (Vec::new(), 0);
         while times > 0 || awaited > 0 {
             let mut count = 0;
@@ -136,8 +140,9 @@ impl Template {
             client.send(&batch);
             batch.clear();
             for _ in 0..mem::replace(&mut awaited, count) {
-                let reply = client.receive();
-                assert!(!matches!(reply, Value::Error(_)), "{reply}");
+                if let Value::Error(error) = client.receive() {
+                    on_error(&error);
+                }
             }
         }
     }
