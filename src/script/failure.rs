@@ -1,18 +1,17 @@
 //! Errors on their way between Rust and Lua.
 //!
 //! Scripts know two kinds: a string, which Lua and its libraries raise, and a table with the field
-//! `err`, which `redis.*` raises. mlua raises whatever a Rust function fails with as a userdata. So
+//! `err`, which `redis.*` raises. mlua raises whatever one of its functions fails with as a userdata. So
 //! the sandbox hands each error that is caught to [`as_lua_value`], and no script sees one of those.
 
 use mlua::{Error, Lua, Result, Table, Value};
 
-use super::text::lossy;
+use super::names::Name;
 
 /// The name of the chunk that has the sandbox's wrappers. Errors never point into it.
 pub const SANDBOX: &str = "sandbox";
 /// The script's own frame is sought this far up the stack.
 const MAX_FRAMES_SEARCHED: usize = 16;
-const COUNTED_FIELD: &str = "ignore_error_stats_update";
 
 /// An error reply.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -27,6 +26,9 @@ pub struct Failure {
 }
 
 impl Failure {
+    /// As Lua words it.
+    pub(super) const OUT_OF_MEMORY: &str = "not enough memory";
+
     pub(super) fn new(message: impl Into<String>) -> Self {
         Self { message: message.into(), is_counted: false, place: None }
     }
@@ -35,20 +37,21 @@ impl Failure {
         Self::new(format!("ERR {text}"))
     }
 
-    pub(super) fn of_command(message: &[u8]) -> Self {
-        Self { is_counted: true, ..Self::new(lossy(message)) }
+    #[cold]
+    pub(super) fn out_of_memory() -> Self {
+        Self::generic(Self::OUT_OF_MEMORY)
     }
 
-    pub(super) fn of_table(table: &Table) -> Result<Option<Self>> {
-        let Value::String(message) = table.raw_get("err")? else { return Ok(None) };
-        let is_counted = table.raw_get::<Value>(COUNTED_FIELD)? == Value::Boolean(true);
+    fn of_table(table: &Table) -> Result<Option<Self>> {
+        let Value::String(message) = table.raw_get(Name::Err.text())? else { return Ok(None) };
+        let is_counted = table.raw_get::<Value>(Name::IsCounted.text())? == Value::Boolean(true);
         Ok(Some(Self { is_counted, ..Self::new(message.to_string_lossy()) }))
     }
 
     pub(super) fn to_table(&self, lua: &Lua) -> Result<Table> {
-        let table = lua.create_table_from([("err", &*self.message)])?;
+        let table = lua.create_table_from([(Name::Err.text(), &*self.message)])?;
         if self.is_counted {
-            table.raw_set(COUNTED_FIELD, true)?;
+            table.raw_set(Name::IsCounted.text(), true)?;
         }
         Ok(table)
     }
@@ -84,7 +87,7 @@ pub fn text_of(error: &Error) -> String {
         Error::RuntimeError(text) | Error::SyntaxError { message: text, .. } => {
             text.split("\nstack traceback:").next().unwrap_or_default().to_owned()
         }
-        Error::MemoryError(_) => "not enough memory".to_owned(),
+        Error::MemoryError(_) => Failure::OUT_OF_MEMORY.to_owned(),
         Error::StackError => "stack overflow".to_owned(),
         other => other.to_string(),
     }
@@ -105,10 +108,10 @@ pub fn as_lua_value(lua: &Lua, error: Value) -> Result<Value> {
     lua.create_string(relocate(&text, script_frame(lua).as_ref())).map(Value::String)
 }
 
-/// The handler of errors that a script does not catch. It runs while the stack is still there.
-pub fn as_failure(lua: &Lua, error: Value) -> Result<Value> {
+/// Of an error that a script does not catch, while the stack is still there.
+pub fn as_failure(lua: &Lua, error: &Value) -> Result<Failure> {
     let frame = script_frame(lua);
-    let failure = match &error {
+    let failure = match error {
         Value::Table(table) => {
             Failure::of_table(table)?.unwrap_or_else(|| Failure::generic("unknown error"))
         }
@@ -117,7 +120,7 @@ pub fn as_failure(lua: &Lua, error: Value) -> Result<Value> {
         other => Failure::generic(other.to_string()?),
     };
     let place = frame.map(|frame| format!("{}:{}", frame.source, frame.line));
-    Ok(Value::Error(Box::new(Failure { place, ..failure }.into())))
+    Ok(Failure { place, ..failure })
 }
 
 /// Lua blames a wrapper for the bad arguments that it passes on. This blames its caller.

@@ -1,90 +1,102 @@
-//! A command's reply as a Lua value.
+//! A command's reply, as the Lua values that it becomes. Nothing here owns memory or panics.
 
-use mlua::{Error, IntoLua, Lua, Result, Value};
+use super::names::Name;
+use crate::number::parse_integer;
 
-use super::{Failure, memory, text::lossy};
-
-/// The most bytes of Lua values that one byte of a reply becomes. An empty error is the worst case.
-const MAX_GROWTH: usize = 128;
-
-/// `reply` is one whole reply of our own making, so it is well formed and not deep.
-pub fn value_of(lua: &Lua, reply: &[u8]) -> Result<Value> {
-    let parse = || Parser { lua, rest: reply }.value();
-    match reply {
-        [b':', ..] | b"$-1\r\n" => parse(),
-        _ => memory::make_values(lua, reply.len().saturating_mul(MAX_GROWTH), parse),
-    }
+#[derive(Clone, Copy)]
+pub enum Scalar<'a> {
+    Nil,
+    Boolean(bool),
+    Number(f64),
+    String(&'a [u8]),
 }
 
-struct Parser<'a> {
-    lua: &'a Lua,
+#[derive(Clone, Copy)]
+pub enum Token<'a> {
+    Scalar(Scalar<'a>),
+    /// A table with that one field.
+    Tagged(Name, Scalar<'a>),
+    Error(&'a [u8]),
+    Verbatim {
+        format: &'a [u8],
+        text: &'a [u8],
+    },
+    /// That many values follow.
+    Array(i32),
+    /// That many members of a set follow, or pairs of a map.
+    Entries(Name, i32),
+}
+
+/// Reads one whole reply of our own making, which is therefore not deep.
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
     rest: &'a [u8],
 }
 
-fn malformed() -> Error {
-    Error::runtime("a command's reply cannot be read")
-}
+impl<'a> Reader<'a> {
+    pub fn new(reply: &'a [u8]) -> Self {
+        Self { rest: reply }
+    }
 
-fn parse<T: std::str::FromStr>(text: &[u8]) -> Result<T> {
-    lossy(text).parse().map_err(|_| malformed())
-}
+    /// `None` if the reply is malformed.
+    #[inline]
+    pub fn token(&mut self) -> Option<Token<'a>> {
+        // Most lines have a few bytes, too few for `memchr`.
+        let line = self.take(self.rest.iter().position(|&byte| byte == b'\r')?)?;
+        Some(match line.split_first()? {
+            (b'$' | b'*', b"-1") => Token::Scalar(Scalar::Boolean(false)),
+            (b'$', len) => Token::Scalar(Scalar::String(self.take(count(len)?)?)),
+            (b':', integer) => Token::Scalar(Scalar::Number(parse_integer(integer)? as f64)),
+            (b'+', status) => Token::Tagged(Name::Ok, Scalar::String(status)),
+            (b'-', message) => Token::Error(message),
+            (b'*' | b'>', len) => Token::Array(count(len)?),
+            (&kind, text) => return self.resp3_token(kind, text),
+        })
+    }
 
-impl<'a> Parser<'a> {
-    fn value(&mut self) -> Result<Value> {
-        let lua = self.lua;
-        let line = self.take(memchr::memchr(b'\r', self.rest).ok_or_else(malformed)?)?;
-        match line.split_first().ok_or_else(malformed)? {
-            (b'$' | b'*', b"-1") => Ok(Value::Boolean(false)),
-            (b'$', len) => lua.create_string(self.take(parse(len)?)?).map(Value::String),
-            (b':', integer) => parse(integer).map(Value::Integer),
-            (b'+', status) => self.tagged("ok", lua.create_string(status)?),
-            (b'-', message) => Failure::of_command(message).to_table(lua).map(Value::Table),
-            (b'*' | b'>', len) => self.array(parse(len)?),
-            (b'_', _) => Ok(Value::Nil),
-            (b'#', truth) => Ok(Value::Boolean(truth == b"t")),
-            (b',', number) => self.tagged("double", parse::<f64>(number)?),
-            (b'(', digits) => self.tagged("big_number", lua.create_string(digits)?),
-            (b'=', len) => self.verbatim(parse(len)?),
-            (b'%', len) => self.entries("map", parse(len)?, Self::value),
-            (b'~', len) => self.entries("set", parse(len)?, |_| Ok(Value::Boolean(true))),
+    fn resp3_token(&mut self, kind: u8, text: &'a [u8]) -> Option<Token<'a>> {
+        Some(match kind {
+            b'_' => Token::Scalar(Scalar::Nil),
+            b'#' => Token::Scalar(Scalar::Boolean(text == b"t")),
+            b',' => {
+                let number = str::from_utf8(text).ok()?.parse().ok()?;
+                Token::Tagged(Name::Double, Scalar::Number(number))
+            }
+            b'(' => Token::Tagged(Name::BigNumber, Scalar::String(text)),
+            b'=' => {
+                let (format, text) = self.take(count(text)?)?.split_at_checked(4)?;
+                Token::Verbatim { format: &format[..3], text }
+            }
+            b'%' => Token::Entries(Name::Map, count(text)?),
+            b'~' => Token::Entries(Name::Set, count(text)?),
             // Scripts are not shown attributes.
-            (b'|', len) => self.entries("map", parse(len)?, Self::value).and_then(|_| self.value()),
-            _ => Err(malformed()),
+            b'|' => return self.skip(2 * count::<i64>(text)?).and_then(|()| self.token()),
+            _ => return None,
+        })
+    }
+
+    fn skip(&mut self, mut values: i64) -> Option<()> {
+        while values > 0 {
+            values += match self.token()? {
+                Token::Array(len) | Token::Entries(Name::Set, len) => i64::from(len) - 1,
+                Token::Entries(_, pairs) => 2 * i64::from(pairs) - 1,
+                _ => -1,
+            };
         }
+        Some(())
     }
 
     /// Also passes the line break that follows.
-    fn take(&mut self, len: usize) -> Result<&'a [u8]> {
-        let (taken, rest) = self.rest.split_at_checked(len).ok_or_else(malformed)?;
-        self.rest = rest.get(2..).ok_or_else(malformed)?;
-        Ok(taken)
+    #[inline]
+    fn take(&mut self, len: usize) -> Option<&'a [u8]> {
+        let (taken, rest) = self.rest.split_at_checked(len)?;
+        self.rest = rest.get(2..)?;
+        Some(taken)
     }
+}
 
-    fn tagged(&self, tag: &str, value: impl IntoLua) -> Result<Value> {
-        self.lua.create_table_from([(tag, value)]).map(Value::Table)
-    }
-
-    fn array(&mut self, len: usize) -> Result<Value> {
-        let array = self.lua.create_table_with_capacity(len, 0)?;
-        (1..=len).try_for_each(|index| array.raw_set(index, self.value()?))?;
-        Ok(Value::Table(array))
-    }
-
-    fn entries(
-        &mut self,
-        tag: &str,
-        len: usize,
-        value: fn(&mut Self) -> Result<Value>,
-    ) -> Result<Value> {
-        let entries = self.lua.create_table_with_capacity(0, len)?;
-        (0..len).try_for_each(|_| entries.raw_set(self.value()?, value(self)?))?;
-        self.tagged(tag, entries)
-    }
-
-    fn verbatim(&mut self, len: usize) -> Result<Value> {
-        let (format, text) = self.take(len)?.split_at_checked(4).ok_or_else(malformed)?;
-        let (format, text) = (self.lua.create_string(&format[..3])?, self.lua.create_string(text)?);
-        let fields = self.lua.create_table_from([("string", text), ("format", format)])?;
-        self.tagged("verbatim_string", fields)
-    }
+/// It is never negative.
+#[inline]
+fn count<T: TryFrom<i64>>(text: &[u8]) -> Option<T> {
+    parse_integer(text).filter(|&count| count >= 0)?.try_into().ok()
 }

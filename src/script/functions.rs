@@ -1,10 +1,11 @@
 //! The libraries of functions. They are data: saved, logged and replicated like keys.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, HashSet},
     sync::Arc,
 };
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
@@ -36,7 +37,9 @@ struct Inner {
 }
 
 fn key_of(name: &[u8]) -> SmallVec<[u8; 64]> {
-    name.iter().map(u8::to_ascii_lowercase).collect()
+    let mut key = SmallVec::from_slice(name);
+    key.make_ascii_lowercase();
+    key
 }
 
 impl Functions {

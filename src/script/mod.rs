@@ -12,12 +12,14 @@ mod host;
 mod libraries;
 mod library;
 mod memory;
+mod names;
 mod native;
 mod proof;
 mod register;
 mod run;
 mod sha;
 mod shebang;
+mod stack;
 #[cfg(test)]
 mod testing;
 #[cfg(test)]

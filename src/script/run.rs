@@ -1,9 +1,11 @@
 //! The script that is running on this thread, as the functions that it calls reach it.
 
+use std::borrow::Cow;
+
 use mlua::Result;
 use scoped_tls_hkt::{ReborrowMut, scoped_thread_local};
 
-use super::{Host, failure::refusal};
+use super::{Failure, Host, failure::refusal};
 use crate::resp::{OwnedArgs, Protocol, Reply};
 
 /// It is kept from one run to the next, for its buffers.
@@ -13,10 +15,37 @@ pub struct State {
     pub args: OwnedArgs,
     /// Its protocol is the one that the script has chosen.
     pub reply: Reply,
+    /// The reply, if it came in several pieces.
+    long_reply: Vec<u8>,
     /// The most that an encoder may make of a table, which can hold itself, or another many times.
     pub max_output_bytes: usize,
     /// Why the script must end. Once this is set, no command runs and no error can be caught.
     stop: Option<&'static str>,
+    /// What the handler has made of the last error that reached it.
+    pub uncaught: Option<Failure>,
+}
+
+impl State {
+    /// It stays until [`Self::forget_command`].
+    #[inline]
+    pub fn whole_reply(&mut self) -> &[u8] {
+        if self.reply.buffers().chunks > 0 {
+            self.long_reply = self.reply.contiguous().into_owned();
+            self.reply.consume(self.reply.len());
+        }
+        match self.reply.contiguous() {
+            Cow::Borrowed(reply) if !reply.is_empty() => reply,
+            _ => &self.long_reply,
+        }
+    }
+
+    /// It comes before each command and after the last, since an error may cut a call short.
+    #[inline]
+    pub fn forget_command(&mut self) {
+        self.args.clear();
+        self.reply.consume(self.reply.len());
+        self.long_reply = Vec::new();
+    }
 }
 
 pub struct Run<'a> {
@@ -38,12 +67,17 @@ impl Run<'_> {
     /// Makes this the running script for as long as `script` takes.
     pub fn enter<R>(self, script: impl FnOnce() -> R) -> R {
         (self.state.stop, self.state.reply.protocol) = (None, Protocol::Resp2);
-        RUN.set(self, script)
+        let result = RUN.set(Run { host: self.host, state: self.state }, script);
+        self.state.forget_command();
+        self.state.uncaught = None;
+        result
     }
 
-    pub fn poll(&mut self) -> Result<()> {
+    /// Polls the host.
+    #[inline]
+    pub fn reason_to_stop(&mut self) -> Option<&'static str> {
         self.state.stop = self.state.stop.or_else(|| self.host.poll().err());
-        self.state.stop.map_or(Ok(()), |reason| Err(refusal(reason)))
+        self.state.stop
     }
 }
 
@@ -53,7 +87,7 @@ pub fn with<R>(work: impl FnOnce(Run<'_>) -> Result<R>) -> Result<R> {
 }
 
 pub fn poll() -> Result<()> {
-    with(|mut run| run.poll())
+    with(|mut run| run.reason_to_stop().map_or(Ok(()), |reason| Err(refusal(reason))))
 }
 
 pub fn check_not_stopped() -> Result<()> {

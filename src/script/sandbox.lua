@@ -1,4 +1,4 @@
--- Builds all that a script can see, and returns the functions that start one.
+-- Builds all that a script can see.
 --
 -- Stock Lua has no read-only tables. So a script gets empty proxies, and each function that ignores
 -- metatables is wrapped. No table behind a proxy may ever reach a script.
@@ -14,7 +14,7 @@ local tonumber, tostring, type, unpack, xpcall = tonumber, tostring, type, unpac
 local create, resume, wrap = coroutine.create, coroutine.resume, coroutine.wrap
 local byte, find, gmatch, gsub, match = string.byte, string.find, string.gmatch, string.gsub, string.match
 local concat, insert = table.concat, table.insert
-local caught, uncaught, is_stopped, poll = native.caught, native.uncaught, native.is_stopped, native.poll
+local caught, is_stopped, poll = native.caught, native.is_stopped, native.poll
 
 local READ_ONLY = "Attempt to modify a readonly table"
 -- Matching recurses in C, without a bound, once for each quantifier.
@@ -198,27 +198,4 @@ getmetatable("").__metatable = proxy_of({ __index = env.string })
 local loading_proxy = proxy_of(setmetatable(loading_api, strict))
 local loading_env = setmetatable({ redis = loading_proxy, server = loading_proxy }, strict)
 
-local function show(contents)
-  globals_metatable.__index, behind[globals] = contents, contents
-end
-
-local starters = {}
-
-function starters.script(chunk, keys, args)
-  env.KEYS, env.ARGV = keys, args
-  local ok, result = xpcall(chunk, uncaught)
-  env.KEYS, env.ARGV = false, false
-  return ok, result
-end
-
-function starters.callback(callback, keys, args)
-  show(env)
-  return xpcall(function() return (callback(keys, args)) end, uncaught)
-end
-
-function starters.library(chunk)
-  show(loading_env)
-  return xpcall(chunk, uncaught)
-end
-
-return globals, starters
+return globals, { env = env, loading_env = loading_env, metatable = globals_metatable, behind = behind }

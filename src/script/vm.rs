@@ -10,8 +10,7 @@ use std::{
 
 use crossbeam::utils::CachePadded;
 use mlua::{
-    Function, HookTriggers, IntoLuaMulti, Lua, LuaOptions, RegistryKey, StdLib, Table, Value,
-    VmState, chunk::ChunkMode,
+    HookTriggers, Lua, LuaOptions, RegistryKey, StdLib, Table, Value, VmState, chunk::ChunkMode,
 };
 use parking_lot::{Mutex, MutexGuard};
 
@@ -19,8 +18,11 @@ use super::{
     Failure, Host,
     failure::{self, SANDBOX, text_of},
     libraries::{self, LocalSettings, SharedSettings},
-    memory, register,
+    names::Name,
+    register,
     run::{self, Run, State},
+    stack::{Inputs, Item, Outcome, Starter},
+    text::lossy,
     to_reply,
 };
 use crate::resp::Args;
@@ -57,14 +59,17 @@ struct Machine {
     json_settings: LocalSettings,
     /// What the last full collection left.
     alive_bytes: usize,
+    /// What Lua was last told.
+    memory_limit: usize,
 }
 
 struct Interpreter {
     lua: Lua,
+    purpose: Purpose,
     globals: Table,
-    /// They return whether the code ran to its end, and then its result or its error.
-    start_program: Function,
-    start_library: Function,
+    /// The tables behind `globals`, by name.
+    hidden: Table,
+    starter: Starter,
 }
 
 /// The sole use of a state. Wherever it takes a `memory_limit`, 0 is none.
@@ -83,8 +88,13 @@ impl Vm {
         let interpreter =
             Interpreter::new(purpose, &json_settings).map_err(|error| text_of(&error))?;
         let used_bytes = AtomicUsize::new(interpreter.lua.used_memory());
-        let machine =
-            Machine { interpreter, state: State::default(), json_settings, alive_bytes: 0 };
+        let machine = Machine {
+            interpreter,
+            state: State::default(),
+            json_settings,
+            alive_bytes: 0,
+            memory_limit: 0,
+        };
         Ok(Self { machine: Mutex::new(machine).into(), used_bytes })
     }
 
@@ -139,13 +149,16 @@ impl Turn<'_> {
         let outcome = self.within(memory_limit, |interpreter, state| {
             state.max_output_bytes =
                 if memory_limit == 0 { DEFAULT_MAX_OUTPUT_BYTES } else { memory_limit };
-            let (keys, args) = interpreter.tables(keys, args)?;
-            let result =
-                start(&interpreter.start_program, (code, keys, args), Run { host, state })?;
-            to_reply::write(&result, host, state)
+            let inputs = match interpreter.purpose {
+                Purpose::Scripts => Inputs::Globals(keys, args),
+                Purpose::Functions => Inputs::Parameters(keys, args),
+            };
+            interpreter.start(code, inputs, Run { host, state }, |result, run| {
+                to_reply::write(result, &interpreter.starter, run)
+            })
         });
         self.machine.json_settings.publish();
-        outcome.map_err(Failure::from).map_err(|mut failure| {
+        outcome.map_err(|mut failure| {
             if let Some(place) = failure.place.take() {
                 failure.message += &format!(" script: {name}, on {place}.");
             }
@@ -160,33 +173,64 @@ impl Turn<'_> {
         host: &mut dyn Host,
         memory_limit: usize,
     ) -> Result<(), Failure> {
-        self.within(memory_limit, |interpreter, state| {
-            start(&interpreter.start_library, code, Run { host, state }).map(drop)
-        })?;
-        Ok(())
+        self.machine.show("loading_env")?;
+        let outcome = self.within(memory_limit, |interpreter, state| {
+            interpreter.start(code, Inputs::None, Run { host, state }, |_, _| Ok(()))
+        });
+        self.machine.show("env")?;
+        outcome
     }
 
     /// Lua collects only while it runs, and fails an allocation without collecting first. So garbage
     /// is cleared after the work, once it is half of what was alive or of the room that was left.
-    fn within<R>(
+    fn within<R, E: From<mlua::Error>>(
         &mut self,
         limit: usize,
-        work: impl FnOnce(&Interpreter, &mut State) -> mlua::Result<R>,
-    ) -> mlua::Result<R> {
-        let Machine { interpreter, state, alive_bytes: alive, .. } = &mut *self.machine;
-        let lua = &interpreter.lua;
-        lua.set_memory_limit(limit)?;
-        let result = work(interpreter, state);
-        let room = if limit == 0 { usize::MAX } else { limit.saturating_sub(*alive) };
-        let mut used = lua.used_memory();
-        if used > *alive + room.min(SMALL_STATE_BYTES.max(*alive)) / 2 {
-            lua.set_memory_limit(0)?;
-            lua.gc_collect()?;
-            used = lua.used_memory();
-            *alive = used;
+        work: impl FnOnce(&Interpreter, &mut State) -> Result<R, E>,
+    ) -> Result<R, E> {
+        let machine = &mut *self.machine;
+        machine.limit_memory(limit)?;
+        let result = work(&machine.interpreter, &mut machine.state);
+        let (alive, mut used) = (machine.alive_bytes, machine.interpreter.lua.used_memory());
+        let room = if limit == 0 { usize::MAX } else { limit.saturating_sub(alive) };
+        if used > alive + room.min(SMALL_STATE_BYTES.max(alive)) / 2 {
+            used = machine.collect()?;
         }
         self.used_bytes.store(used, Ordering::Relaxed);
         result
+    }
+}
+
+impl Machine {
+    fn limit_memory(&mut self, limit: usize) -> mlua::Result<()> {
+        if limit != self.memory_limit {
+            self.interpreter.lua.set_memory_limit(limit)?;
+            self.memory_limit = limit;
+        }
+        Ok(())
+    }
+
+    /// Returns the bytes that are left.
+    #[cold]
+    fn collect(&mut self) -> mlua::Result<usize> {
+        self.limit_memory(0)?;
+        let Interpreter { lua, hidden, .. } = &self.interpreter;
+        // The last script's inputs would stay until the next one's replace them.
+        let env: Table = hidden.raw_get("env")?;
+        env.raw_remove(Name::Keys.text())?;
+        env.raw_remove(Name::Argv.text())?;
+        lua.gc_collect()?;
+        self.alive_bytes = lua.used_memory();
+        Ok(self.alive_bytes)
+    }
+
+    /// Chooses the table that code sees as its globals. No lack of memory can leave that half done.
+    fn show(&mut self, name: &str) -> mlua::Result<()> {
+        self.limit_memory(0)?;
+        let Interpreter { globals, hidden, .. } = &self.interpreter;
+        let table = |name| hidden.raw_get::<Table>(name);
+        table("metatable")?.raw_set("__index", table(name)?)?;
+        table("behind")?.raw_set(globals, table(name)?)
     }
 }
 
@@ -200,38 +244,41 @@ impl Interpreter {
         };
         let native = lua.create_table_from([
             ("caught", lua.create_function(caught)?),
-            ("uncaught", lua.create_function(failure::as_failure)?),
             ("is_stopped", lua.create_function(|_, ()| Ok(run::check_not_stopped().is_err()))?),
             ("poll", lua.create_function(|_, ()| run::poll())?),
         ])?;
         let sandbox = lua.load(include_str!("sandbox.lua")).set_name(format!("={SANDBOX}"));
-        let (globals, starters): (Table, Table) =
+        let (globals, hidden): (Table, Table) =
             sandbox.call((native, libraries::all(&lua, json_settings)?, register::api(&lua)?))?;
         let triggers = HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_POLL);
         lua.set_global_hook(triggers, |_, _| run::poll().map(|()| VmState::Continue))?;
-        let starter = if purpose == Purpose::Scripts { "script" } else { "callback" };
-        let (start_program, start_library) = (starters.get(starter)?, starters.get("library")?);
-        Ok(Self { lua, globals, start_program, start_library })
+        // It leaves the error as it is, since `loadstring` calls it too, and then returns that.
+        let uncaught = lua.create_function(|lua, error: Value| {
+            let failure = failure::as_failure(lua, &error)?;
+            run::with(|run| {
+                run.state.uncaught = Some(failure);
+                Ok(error)
+            })
+        })?;
+        let starter = Starter::new(&lua, &hidden.raw_get("env")?, uncaught)?;
+        Ok(Self { lua, purpose, globals, hidden, starter })
     }
 
-    fn tables(&self, keys: Args<'_>, args: Args<'_>) -> mlua::Result<(Table, Table)> {
-        /// A string's header and its place in the table, or the table's own header.
-        const MAX_OVERHEAD_BYTES: usize = 64;
-
-        let max_bytes = |args: Args<'_>| args.total_bytes() + (args.len() + 1) * MAX_OVERHEAD_BYTES;
-        let table =
-            |args: Args<'_>| self.lua.create_sequence_from(args.iter().map(mlua::LuaString::wrap));
-        memory::make_values(&self.lua, max_bytes(keys) + max_bytes(args), || {
-            Ok((table(keys)?, table(args)?))
+    fn start(
+        &self,
+        code: &Code,
+        inputs: Inputs<'_>,
+        run: Run<'_>,
+        read: impl FnOnce(Item<'_>, Run<'_>) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let finish = |outcome: Outcome<'_>, run: Run<'_>| match outcome {
+            Outcome::Returned(result) => read(result, run),
+            Outcome::Raised if let Some(failure) = run.state.uncaught.take() => Err(failure),
+            Outcome::Broken(Item::String(message)) => Err(Failure::generic(lossy(message))),
+            _ => Err(Failure::generic("unknown error")),
+        };
+        run.enter(|| {
+            self.starter.start(code, inputs, |outcome| run::with(|run| Ok(finish(outcome, run)))?)
         })
-    }
-}
-
-fn start(starter: &Function, args: impl IntoLuaMulti, run: Run<'_>) -> mlua::Result<Value> {
-    match run.enter(|| starter.call(args))? {
-        (true, result) => Ok(result),
-        (false, Value::Error(error)) => Err(*error),
-        // Lua calls no handler when it is out of memory.
-        (false, other) => Err(mlua::Error::runtime(other.to_string()?)),
     }
 }

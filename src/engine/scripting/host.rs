@@ -14,10 +14,10 @@ use crate::{
         call::run_nested,
         context::Context,
         route,
-        scope::locks_needed_nested,
+        scope::{locks_needed_nested, only_stripe},
     },
     journal::Targets,
-    keyspace::{Conditions, DbIndex, LockSet},
+    keyspace::{Conditions, DbIndex, Located, LockSet},
     pubsub::withheld,
     resp::{Args, Reply},
     script::{Host, ScriptFlags},
@@ -93,7 +93,10 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
             return Err(Error::other("This Redis command is not allowed from script"));
         }
         authorize(self.cx.client, command, args, Nesting::Script)?;
-        let locks = locks_needed_nested(command, self.cx.client, args);
+        let locks = match only_stripe(command, self.cx.client, args) {
+            Some(stripe) => stripe.into(),
+            None => locks_needed_nested(command, self.cx.client, args),
+        };
         if !self.cx.db.holds(locks) {
             self.add_locks(locks)?;
         }
@@ -233,9 +236,13 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
 impl Host for ScriptHost<'_, '_> {
     fn call(&mut self, args: Args<'_>, reply: &mut Reply) {
         mem::swap(self.cx.reply, reply);
+        // Most commands have one key, which is then hashed once for its lock and its lookup.
+        let key = args.get(1).and_then(|key| Located::new(key, self.cx.db.seed()));
+        (self.cx.client.located, self.cx.db.located) = (key, key);
         if let Err(error) = self.run(args) {
             self.cx.client.fail(self.cx.reply, error);
         }
+        (self.cx.client.located, self.cx.db.located) = (None, None);
         mem::swap(self.cx.reply, reply);
     }
 

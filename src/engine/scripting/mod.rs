@@ -64,12 +64,14 @@ pub fn run(invocation: &Invocation<'_>, cx: &mut Context<'_>) -> Result {
     let stats = &cx.client.stats;
     let count = if invocation.is_proved() { &stats.proved_scripts } else { &stats.open_scripts };
     count.add(1);
-    let own_seat =
-        || cx.engine.scripting.cache.free_seat(stats.index).unwrap_or(Seat::Loop(stats.index));
-    let seat = if cx.db.has_token() { Seat::Shared } else { own_seat() };
+    let (at, has_token) = (stats.index, cx.db.has_token());
     let mut host = ScriptHost::new(cx, invocation);
     let result = match invocation.code {
-        Code::Script(script) => script.run(seat, arguments, &mut host, memory_limit),
+        Code::Script(script) => {
+            let own_seat = || script.free_seat(at).unwrap_or(Seat::Loop(at));
+            let seat = if has_token { Seat::Shared } else { own_seat() };
+            script.run(seat, arguments, &mut host, memory_limit)
+        }
         Code::Function(program) => program.run(invocation.name, arguments, &mut host, memory_limit),
     };
     host.finish();

@@ -145,8 +145,7 @@ impl ScriptCache {
     /// The loop's own state, or another loop's while a slow script runs on that from another thread.
     /// `None` if a script is running on each.
     pub fn free_seat(&self, at: usize) -> Option<Seat> {
-        let (front, loops) = (self.fronts[at].lock(), self.fronts.len());
-        (at..loops).chain(0..at).map(Seat::Loop).find(|&seat| !front.seats.is_taken(seat))
+        self.fronts[at].lock().seats.free(at)
     }
 
     /// Forgets the scripts, the states and `cjson`'s settings. A script that is running runs to its end.

@@ -8,12 +8,14 @@ use super::{
 };
 use crate::{
     resp::Args,
-    script::{failure::Failure, host::Host, sha::Sha, shebang, vm::Code},
+    script::{failure::Failure, host::Host, sha::Sha, shebang, text::lossy, vm::Code},
 };
 
 /// A run writes nothing here, once the script has been compiled for that seat.
 pub struct Script {
     pub(super) sha: Sha,
+    /// The same, as text.
+    name: Box<str>,
     pub source: Arc<[u8]>,
     pub facts: Facts,
     pub(super) code_bytes: usize,
@@ -27,11 +29,16 @@ impl Script {
     pub(super) fn new(sha: Sha, source: Arc<[u8]>, examined: Examined, seats: Arc<Seats>) -> Self {
         let Examined { facts, code_bytes } = examined;
         let copies = (0..seats.count()).map(|_| OnceLock::new()).collect();
-        Self { sha, source, facts, code_bytes, seats, copies }
+        Self { sha, name: lossy(&sha).into(), source, facts, code_bytes, seats, copies }
     }
 
     pub fn sha(&self) -> &str {
-        str::from_utf8(&self.sha).unwrap_or_default()
+        &self.name
+    }
+
+    /// As [`super::ScriptCache::free_seat`], with no lock.
+    pub fn free_seat(&self, at: usize) -> Option<Seat> {
+        self.seats.free(at)
     }
 
     /// Writes the result to the host's reply. After a failure, what was written is to be taken back.

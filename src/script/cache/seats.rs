@@ -51,8 +51,11 @@ impl Seats {
         Ok(state.get_or_init(|| vm))
     }
 
-    pub fn is_taken(&self, seat: Seat) -> bool {
-        self.states[seat.index()].get().is_some_and(|vm| vm.is_taken())
+    /// The first of the loops' seats, from `at` on, where no script is running.
+    pub fn free(&self, at: usize) -> Option<Seat> {
+        let is_free =
+            |seat: &Seat| !self.states[seat.index()].get().is_some_and(|vm| vm.is_taken());
+        (at..self.count() - 1).chain(0..at).map(Seat::Loop).find(is_free)
     }
 
     pub fn used_bytes(&self) -> usize {

@@ -2,18 +2,18 @@
 
 use mlua::{Lua, LuaString, Result, Table, Value};
 
+use super::calls::{Call, Check};
 use crate::{
     config::REDIS_VERSION,
     journal::Targets,
-    number::format_double,
-    resp::{OwnedArgs, Protocol},
+    resp::Protocol,
     script::{
         Failure,
         failure::refusal,
-        from_reply,
         native::{Arguments, Module},
-        run::{self, Run},
+        run,
         sha::sha_of,
+        stack,
         text::lossy,
     },
 };
@@ -36,9 +36,9 @@ pub fn basic(lua: &Lua) -> Result<Module<'_>> {
 
 pub fn full(lua: &Lua) -> Result<Table> {
     let api = basic(lua)?;
-    api.define("call", call)?;
-    api.define("pcall", pcall)?;
-    api.define("acl_check_cmd", acl_check_cmd)?;
+    api.table.raw_set("call", stack::function::<Call<true>>(lua)?)?;
+    api.table.raw_set("pcall", stack::function::<Call<false>>(lua)?)?;
+    api.table.raw_set("acl_check_cmd", stack::function::<Check>(lua)?)?;
     api.define("error_reply", error_reply)?;
     api.define("status_reply", status_reply)?;
     api.define("sha1hex", sha1hex)?;
@@ -58,66 +58,6 @@ pub fn full(lua: &Lua) -> Result<Table> {
         api.table.raw_set(name, targets.bits())?;
     }
     Ok(api.table)
-}
-
-fn call(args: &Arguments<'_>) -> Result<Value> {
-    run::with(|mut run| {
-        run.poll()?;
-        gather(args, &mut run)?;
-        let Run { host, state } = run;
-        host.call(state.args.as_args(), &mut state.reply);
-        let value = match &*state.reply.contiguous() {
-            [b'-', message @ .., _, _] => Err(Failure::of_command(message).into()),
-            reply => from_reply::value_of(args.lua, reply),
-        };
-        state.reply.consume(state.reply.len());
-        state.args.clear();
-        value
-    })
-}
-
-fn pcall(args: &Arguments<'_>) -> Result<Value> {
-    call(args).or_else(|error| {
-        run::check_not_stopped()?;
-        match error.downcast_ref::<Failure>() {
-            Some(failure) => failure.to_table(args.lua).map(Value::Table),
-            None => Err(error),
-        }
-    })
-}
-
-/// Makes a command of a function's arguments.
-fn gather(args: &Arguments<'_>, run: &mut Run<'_>) -> Result<()> {
-    if args.len() == 0 {
-        return Err(refusal("Please specify at least one argument for this redis lib call"));
-    }
-    let (command, mut room): (&mut OwnedArgs, _) =
-        (&mut run.state.args, run.state.max_output_bytes);
-    command.clear();
-    for value in &args.values {
-        match *value {
-            Value::String(ref text) => {
-                let text = text.as_bytes();
-                room = room
-                    .checked_sub(text.len())
-                    .ok_or_else(|| refusal("The command is too large"))?;
-                command.push(&text);
-            }
-            Value::Integer(integer) => command.push(itoa::Buffer::new().format(integer).as_bytes()),
-            // The sum turns -0 into 0.
-            Value::Number(number) => command.push(&format_double(number + 0.0)),
-            _ => return Err(refusal("Command arguments must be strings or integers")),
-        }
-    }
-    Ok(())
-}
-
-fn acl_check_cmd(args: &Arguments<'_>) -> Result<bool> {
-    run::with(|mut run| {
-        gather(args, &mut run)?;
-        let verdict = run.host.may_call(run.state.args.as_args());
-        verdict.ok_or_else(|| refusal("Invalid command passed to server.acl_check_cmd()"))
-    })
 }
 
 /// Gives a table for the one argument, or one with an error.

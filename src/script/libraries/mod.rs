@@ -2,6 +2,7 @@
 
 mod api;
 mod bit;
+mod calls;
 mod json;
 mod msgpack;
 mod random;

@@ -4,6 +4,7 @@ use mlua::{Error, Lua, LuaString, MultiValue, Result, Table, Value};
 use rmp::{Marker, encode};
 
 use crate::script::{
+    memory,
     native::{Arguments, MAX_RESULTS, Module},
     run::Output,
 };
@@ -28,7 +29,7 @@ fn pack(args: &Arguments<'_>) -> Result<LuaString> {
     }
     let mut out = Output::new()?;
     args.values.iter().try_for_each(|value| put_value(&mut out, value, 0))?;
-    args.lua.create_string(out.bytes)
+    memory::string(args.lua, &out.bytes)
 }
 
 fn written<T, E: Into<std::io::Error>>(result: std::result::Result<T, E>) -> Result<()> {
@@ -96,7 +97,7 @@ fn unpack(args: &Arguments<'_>, limit: i64, offset: i64) -> Result<MultiValue> {
                 "stack overflow (too many return values at once; use unpack_one or unpack_limit instead.)",
             ));
         }
-        values.push_back(reader.value(0)?);
+        values.push_back(memory::decoded(args.lua, reader.rest, || reader.value(0))?);
     }
     if !takes_all {
         let next =

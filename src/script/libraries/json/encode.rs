@@ -4,6 +4,7 @@ use mlua::{Error, LuaString, Result, Table, Value};
 
 use super::{MAX_DEPTH, NonFinite, Settings};
 use crate::script::{
+    memory,
     native::{Arguments, number_of, type_name},
     run::Output,
 };
@@ -11,7 +12,7 @@ use crate::script::{
 pub fn encode(args: &Arguments<'_>, value: &Value, settings: &Settings) -> Result<LuaString> {
     let mut encoder = Encoder { args, settings, out: Output::new()? };
     encoder.value(value, 0)?;
-    args.lua.create_string(encoder.out.bytes)
+    memory::string(args.lua, &encoder.out.bytes)
 }
 
 struct Encoder<'a> {

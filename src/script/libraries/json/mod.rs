@@ -12,6 +12,7 @@ use settings::{DEFAULTS, MAX_DEPTH, NonFinite, Settings};
 pub use settings::{LocalSettings, SharedSettings};
 
 use crate::script::{
+    memory,
     native::{Arguments, Module},
     text::lossy,
 };
@@ -43,7 +44,8 @@ fn instance(lua: &Lua, settings: Arc<Mutex<Settings>>) -> Result<Table> {
     json.define("encode", |args, it| encode::encode(args, only_argument(args)?, it))?;
     json.define("decode", |args, it| {
         only_argument(args)?;
-        decode::decode(args, &args.string(1)?.as_bytes(), it)
+        let text = args.string(1)?.as_bytes();
+        memory::decoded(args.lua, &text, || decode::decode(args, &text, it))
     })?;
     json.define("encode_sparse_array", |args, it| {
         Ok((
