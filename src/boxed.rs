@@ -21,14 +21,21 @@ pub fn edit<T, R>(
     let mut items = mem::take(slice).into_vec();
     items.reserve_exact(capacity.saturating_sub(items.len()));
     let result = change(&mut items);
+    *slice = fitted(items);
+    result
+}
+
+#[inline]
+pub fn fitted<T>(mut items: Vec<T>) -> Box<[T]> {
     // Shrinking in place would keep the larger block, unseen by the count of used memory.
-    if allocated(size_of_val(&*items)) < allocated(items.capacity() * size_of::<T>()) {
+    if items.len() < items.capacity()
+        && allocated(size_of_val(&*items)) < allocated(items.capacity() * size_of::<T>())
+    {
         let mut smaller = Vec::with_capacity(items.len());
         smaller.append(&mut items);
         items = smaller;
     }
-    *slice = items.into_boxed_slice();
-    result
+    items.into_boxed_slice()
 }
 
 /// Replaces `range` with `parts`, one after another.

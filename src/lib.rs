@@ -19,6 +19,7 @@
 
 mod acl;
 mod admin;
+mod allocator;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;

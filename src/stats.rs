@@ -6,7 +6,7 @@ use std::{
     collections::BTreeMap,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::{Duration, Instant},
 };
@@ -212,6 +212,15 @@ impl Stats {
     pub fn latency(&self, command: usize) -> Latency {
         Latency::sum(self.all.read().iter().map(|stats| &stats.commands[command].latency))
     }
+}
+
+/// The work of `activedefrag`.
+#[derive(Default)]
+pub struct DefragStats {
+    pub is_running: AtomicBool,
+    pub moved_blocks: AtomicU64,
+    pub kept_blocks: AtomicU64,
+    pub micros: AtomicU64,
 }
 
 /// What INFO remembers between calls.

@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use super::prelude::*;
-use crate::value::{Collection, Type};
+use crate::value::{Collection, Type, ValueRef};
 
 /// HLEN, LLEN, SCARD and ZCARD.
 pub fn length<C: Collection>(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    cx.reply.count(cx.db.read::<C>(&args[1])?.map_or(0, C::entry_count));
+    let value = cx.db.get(&args[1]).map(|item| item.value());
+    value.map(ValueRef::as_collection::<C>).transpose()?;
+    cx.reply.count(value.map_or(0, ValueRef::length));
     Ok(())
 }
 

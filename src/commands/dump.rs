@@ -21,7 +21,9 @@ pub fn commands() -> Vec<Command> {
 
 fn dump(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     match cx.db.get(&args[1]) {
-        Some(item) => cx.reply.shared_bulk(&rdb::dump(item.value()).into()),
+        Some(item) => cx
+            .reply
+            .shared_bulk(&rdb::dump(item.value(), cx.client.config.snapshots.compresses).into()),
         None => cx.reply.null(),
     }
     Ok(())

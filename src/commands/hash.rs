@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     number::{Extended, parse_integer},
-    value::Hash,
+    value::{Hash, HashRef, Text},
 };
 
 #[rustfmt::skip]
@@ -63,7 +63,7 @@ fn hsetnx(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let rules = cx.rules();
     cx.reply.count(cx.db.entry(&args[1]).upsert(|hash: &mut Hash| {
         Outcome::count(
-            (hash.get(&args[2]).is_none() && hash.insert(&args[2], &args[3], &rules)).into(),
+            (hash.view().get(&args[2]).is_none() && hash.insert(&args[2], &args[3], &rules)).into(),
         )
     })?);
     Ok(())
@@ -106,7 +106,7 @@ fn replace_number<N: ToString>(
 ) -> Result<N> {
     let rules = cx.rules();
     cx.db.entry(&args[1]).upsert(|hash: &mut Hash| {
-        let number = compute(hash.get(&args[2]));
+        let number = compute(hash.view().get(&args[2]).as_deref());
         number
             .inspect(|number| _ = hash.insert(&args[2], number.to_string().as_bytes(), &rules))
             .into()
@@ -134,15 +134,15 @@ fn hexists(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 
 fn hstrlen(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     cx.reply.count(
-        cx.db.read::<Hash>(&args[1])?.and_then(|hash| hash.get(&args[2])).map_or(0, <[u8]>::len),
+        cx.db.read::<Hash>(&args[1])?.and_then(|hash| hash.get(&args[2])).map_or(0, |it| it.len()),
     );
     Ok(())
 }
 
 fn hgetall(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let hash = cx.db.read::<Hash>(&args[1])?;
-    cx.reply.map(hash.map_or(0, Hash::len));
-    hash.into_iter().flat_map(Hash::iter).for_each(|(field, value)| {
+    cx.reply.map(hash.map_or(0, HashRef::len));
+    hash.into_iter().flat_map(HashRef::iter).for_each(|(field, value)| {
         cx.reply.bulk(field);
         cx.reply.bulk(value);
     });
@@ -152,16 +152,16 @@ fn hgetall(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 fn column(
     cx: &mut Context<'_>,
     args: Args<'_>,
-    pick: for<'a> fn(&'a [u8], &'a [u8]) -> &'a [u8],
+    pick: for<'a> fn(Text<'a>, Text<'a>) -> Text<'a>,
 ) -> Result {
     let hash = cx.db.read::<Hash>(&args[1])?;
-    cx.reply.array(hash.map_or(0, Hash::len));
+    cx.reply.array(hash.map_or(0, HashRef::len));
     hash.into_iter()
-        .flat_map(Hash::iter)
+        .flat_map(HashRef::iter)
         .for_each(|(field, value)| cx.reply.bulk(pick(field, value)));
     Ok(())
 }
 
 fn hrandfield(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    random_entries::<Hash>(cx, args, Some((b"WITHVALUES", |reply, (_, value)| reply.bulk(value))))
+    random_entries::<Hash>(cx, args, Some(b"WITHVALUES"))
 }

@@ -39,7 +39,7 @@ fn edit(
     change(&mut sketch)?;
     let Some(text) = sketch.into_changed() else { return Ok(false) };
     let deadline = entry.deadline();
-    entry.set(Value::String(text.into()), deadline);
+    entry.set(Value::String(text.into_vec().into()), deadline);
     Ok(true)
 }
 

@@ -1,7 +1,7 @@
 //! OBJECT and MEMORY, and the other commands that only tell what the server is like.
 
 use super::{info::peak_memory, prelude::*};
-use crate::{config::Ranking, keyspace::Survey, stats::resident_bytes};
+use crate::{allocator, config::Ranking, keyspace::Survey, stats::resident_bytes};
 
 const EACH_SHARD: &[&str] =
     &["nondeterministic_output", "request_policy:all_shards", "response_policy:special"];
@@ -25,7 +25,7 @@ pub fn commands() -> Vec<Command> {
             reporter("memory|doctor", memory_doctor).about("", "Sum up the use of memory in words."),
             reporter("memory|malloc-stats", malloc_stats).about("", "Say that the allocator keeps no statistics."),
             Command::new("memory|purge", 2, purge).tips(&["request_policy:all_shards", "response_policy:all_succeeded"])
-                .about("", "Refuse, since the allocator gives memory back by itself."),
+                .about("", "Give free memory back to the system now, rather than within a second."),
             Command::help("memory|help"),
         ]),
         Command::container("module").about("", "Keysweep has no modules.").subcommands([
@@ -124,8 +124,10 @@ fn malloc_stats(cx: &mut Context<'_>, _: Args<'_>) -> Result {
     Ok(())
 }
 
-fn purge(_: &mut Context<'_>, _: Args<'_>) -> Result {
-    Err(Error::other("MEMORY PURGE is not supported: the allocator gives memory back by itself"))
+fn purge(cx: &mut Context<'_>, _: Args<'_>) -> Result {
+    allocator::purge();
+    cx.reply.ok();
+    Ok(())
 }
 
 fn list_modules(cx: &mut Context<'_>, _: Args<'_>) -> Result {

@@ -8,7 +8,7 @@ use crate::{
     spec::options::MultiPop,
     value::{
         End::{self, Back, Front},
-        List, Type,
+        List, ListRef, Type,
     },
 };
 
@@ -75,7 +75,7 @@ fn parse_end(text: &[u8]) -> Result<End> {
 }
 
 /// The index within `list` that `text` names, if any.
-fn parse_index(text: &[u8], list: &List) -> Result<Option<usize>> {
+fn parse_index(text: &[u8], list: ListRef<'_>) -> Result<Option<usize>> {
     let index = options::integer(text)?;
     Ok(options::index_range(index, index, list.len()).next())
 }
@@ -162,7 +162,7 @@ fn transfer(
     let timeout = timeout.map(options::timeout_in_seconds).transpose()?;
     let source = cx.db.entry(&args[1]);
     let Some(item) =
-        source.collection::<List>()?.and_then(|list| list.outermost(from)).map(<[u8]>::to_vec)
+        source.collection::<List>()?.and_then(|list| list.outermost(from)).map(|it| it.to_vec())
     else {
         let (keys, interest) = (args.skip(1).take(1), Interest::Holding(Type::List));
         if !timeout.is_some_and(|timeout| Block { keys, interest, timeout, retry: args }.begin(cx))
@@ -191,7 +191,7 @@ fn transfer(
 
 fn lset(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let outcome = cx.db.entry(&args[1]).update(|list: &mut List| {
-        let index = parse_index(&args[2], list)
+        let index = parse_index(&args[2], list.view())
             .and_then(|index| index.ok_or_else(|| Error::other("index out of range")));
         index.map(|index| list.set(index, &args[3], &cx.client.config.compact)).into()
     })?;
@@ -205,7 +205,7 @@ fn linsert(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         _ => return Err(Error::Syntax),
     };
     let len = cx.db.entry(&args[1]).update(|list: &mut List| {
-        let pivot = list.iter(Front).position(|item| *item == args[3]);
+        let pivot = list.view().iter(Front).position(|item| *item == args[3]);
         pivot.inspect(|pivot| list.insert(pivot + offset, &args[4], &cx.client.config.compact));
         Outcome::changed_if(pivot.is_some(), pivot.map_or(-1, |_| list.len() as i64))
     })?;
@@ -248,7 +248,7 @@ fn lindex(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 fn lrange(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let (start, stop) = (options::integer(&args[2])?, options::integer(&args[3])?);
     let list = cx.db.read::<List>(&args[1])?;
-    let range = options::index_range(start, stop, list.map_or(0, List::len));
+    let range = options::index_range(start, stop, list.map_or(0, ListRef::len));
     cx.reply.array(range.len());
     list.inspect(|list| list.range(range).for_each(|item| cx.reply.bulk(item)));
     Ok(())

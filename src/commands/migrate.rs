@@ -87,7 +87,8 @@ fn encode_keys(cx: &mut Context<'_>, keys: Args<'_>, replaces: bool) -> (Vec<Vec
     for key in keys.iter().collect::<std::collections::BTreeSet<_>>() {
         let Some(item) = cx.db.get(key) else { continue };
         let ttl = item.deadline().map_or(0, |deadline| (deadline.0 - now.0).max(1)).to_string();
-        let args = [command, key, ttl.as_bytes(), &rdb::dump(item.value()), b"REPLACE"];
+        let payload = rdb::dump(item.value(), cx.client.config.snapshots.compresses);
+        let args = [command, key, ttl.as_bytes(), &payload, b"REPLACE"];
         write_request(&mut restores, args[..args.len() - usize::from(!replaces)].iter().copied());
         names.push(key.to_vec());
     }

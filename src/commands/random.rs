@@ -1,51 +1,58 @@
 //! What SRANDMEMBER, HRANDFIELD and ZRANDMEMBER share.
 
 use super::prelude::*;
-use crate::value::{Collection, Sample};
+use crate::value::{Collection, Sample, Text};
 
 /// The shortest that an entry can be on the wire: `$0\r\n\r\n`.
 const MIN_ENTRY_BYTES: usize = 6;
 
-/// The option that asks for each entry's value, and how to write that.
-pub type WithValues<C> = (&'static [u8], fn(&mut Reply, &<C as Sample>::Entry<'_>));
+/// What goes with a name in a reply.
+pub trait Column {
+    fn write(self, reply: &mut Reply);
+}
 
-/// `key [count [WITH…]]`. A negative count allows repeats.
-pub fn random_entries<C: Collection + Sample>(
-    cx: &mut Context<'_>,
-    args: Args<'_>,
-    with_values: Option<WithValues<C>>,
-) -> Result {
+impl Column for () {
+    fn write(self, _: &mut Reply) {}
+}
+
+impl Column for f64 {
+    fn write(self, reply: &mut Reply) {
+        reply.double(self);
+    }
+}
+
+impl Column for Text<'_> {
+    fn write(self, reply: &mut Reply) {
+        reply.bulk(self);
+    }
+}
+
+/// `key [count [option]]`, where the option `with_values` asks for each entry's value. A negative count allows
+/// repeats.
+pub fn random_entries<C>(cx: &mut Context<'_>, args: Args<'_>, with_values: Option<&[u8]>) -> Result
+where
+    C: for<'a> Collection<Ref<'a>: Sample<'a, Value: Column>>,
+{
     if with_values.is_none() && args.len() > 3 {
         return Err(Error::Syntax);
     }
     let Some(count) = args.get(2) else {
         let entry =
             cx.db.read::<C>(&args[1])?.and_then(|collection| collection.random(&mut cx.client.rng));
-        cx.reply.bulk_or_null(entry.as_ref().map(C::name));
+        cx.reply.bulk_or_null(entry.map(|(name, _)| name));
         return Ok(());
     };
     let count = options::integer_within(count, -i64::MAX..=i64::MAX)?;
-    let write_value = match (args.get(3), with_values) {
-        (None, _) => None,
-        (Some(option), Some((name, write)))
-            if args.len() == 4 && option.eq_ignore_ascii_case(name) =>
-        {
-            Some(write)
-        }
+    let has_values = match (args.get(3), with_values) {
+        (None, _) => false,
+        (Some(option), Some(name)) if args.len() == 4 && option.eq_ignore_ascii_case(name) => true,
         _ => return Err(Error::Syntax),
     };
-    let out_of_range = || Error::other("value is out of range");
-    if write_value.is_some() && count.abs() > i64::MAX / 2 {
-        return Err(out_of_range());
+    if has_values && count.abs() > i64::MAX / 2 {
+        return Err(Error::other("value is out of range"));
     }
-    let begin = |reply: &mut Reply, len| {
-        if write_value.is_some() { reply.pairs(len) } else { reply.array(len) }
-    };
-    let write = |reply: &mut Reply, entry: C::Entry<'_>| {
-        write_value.inspect(|_| reply.pair());
-        reply.bulk(C::name(&entry));
-        write_value.inspect(|write| write(reply, &entry));
-    };
+    let begin =
+        |reply: &mut Reply, len| if has_values { reply.pairs(len) } else { reply.array(len) };
 
     let (wanted, rng) = (count.unsigned_abs() as usize, &mut cx.client.rng);
     match cx.db.read::<C>(&args[1])? {
@@ -53,7 +60,7 @@ pub fn random_entries<C: Collection + Sample>(
         Some(collection) if count >= 0 => {
             let sample = collection.distinct_sample(wanted, rng);
             begin(cx.reply, sample.len());
-            sample.into_iter().for_each(|entry| write(cx.reply, entry));
+            sample.into_iter().for_each(|entry| write(cx.reply, entry, has_values));
         }
         // Repeats let a few bytes of request ask for any amount of reply, so it gets a limit.
         Some(collection) => {
@@ -67,9 +74,18 @@ pub fn random_entries<C: Collection + Sample>(
                         "value is out of range: the reply would exceed proto-max-bulk-len",
                     ));
                 }
-                write(cx.reply, entry);
+                write(cx.reply, entry, has_values);
             }
         }
     }
     Ok(())
+}
+
+fn write(reply: &mut Reply, (name, value): (Text<'_>, impl Column), has_values: bool) {
+    if !has_values {
+        return reply.bulk(name);
+    }
+    reply.pair();
+    reply.bulk(name);
+    value.write(reply);
 }

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     keyspace::Access,
-    value::{Rules, Sample, Set},
+    value::{Rules, Sample, Set, SetRef},
 };
 
 /// Older versions of Redis refuse a command with very many arguments.
@@ -86,10 +86,10 @@ fn spop(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let count = args.get(2).map(options::pop_count).transpose()?;
     let popped = cx.db.entry(&args[1]).update(|set: &mut Set| {
         let sample = match count {
-            Some(count) => set.distinct_sample(count, &mut cx.client.rng),
-            None => Vec::from_iter(set.random(&mut cx.client.rng)),
+            Some(count) => set.view().distinct_sample(count, &mut cx.client.rng),
+            None => Vec::from_iter(set.view().random(&mut cx.client.rng)),
         };
-        let members: Vec<Vec<u8>> = sample.iter().map(|member| member.to_vec()).collect();
+        let members: Vec<Vec<u8>> = sample.iter().map(|(member, ())| member.to_vec()).collect();
         members.iter().for_each(|member| _ = set.remove(member));
         Outcome::changed_if(!members.is_empty(), members)
     })?;
@@ -125,27 +125,29 @@ fn smismember(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 }
 
 fn smembers(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    write_set(cx.reply, cx.db.read::<Set>(&args[1])?.unwrap_or(&Set::default()));
+    write_set(cx.reply, cx.db.read::<Set>(&args[1])?.unwrap_or_default());
     Ok(())
 }
 
-fn write_set(reply: &mut Reply, set: &Set) {
+fn write_set(reply: &mut Reply, set: SetRef<'_>) {
     reply.set(set.len());
     set.iter().for_each(|member| reply.bulk(member));
 }
 
 /// A missing key is `None`. There is at least one.
-type Operands<'a> = Vec<Option<&'a Set>>;
+type Operands<'a> = Vec<Option<SetRef<'a>>>;
 type Operation = fn(Operands<'_>, &Rules) -> Set;
 
 fn operands<'a>(db: &'a mut Access<'_>, keys: Args<'_>) -> Result<Operands<'a>> {
     let items = db.get_all(keys.iter()).into_iter();
-    items.map(|item| Ok(item.map(|item| item.value().as_collection()).transpose()?)).collect()
+    items
+        .map(|item| Ok(item.map(|item| item.value().as_collection::<Set>()).transpose()?))
+        .collect()
 }
 
 fn combine(cx: &mut Context<'_>, args: Args<'_>, operation: Operation) -> Result {
     let rules = cx.rules();
-    write_set(cx.reply, &operation(operands(&mut cx.db, args.skip(1))?, &rules));
+    write_set(cx.reply, operation(operands(&mut cx.db, args.skip(1))?, &rules).view());
     Ok(())
 }
 
@@ -168,9 +170,9 @@ fn sintercard(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 }
 
 fn common_members(sets: Operands<'_>) -> impl Iterator<Item = impl AsRef<[u8]>> {
-    let mut sets: Vec<&Set> = sets.into_iter().collect::<Option<_>>().unwrap_or_default();
+    let mut sets: Vec<SetRef<'_>> = sets.into_iter().collect::<Option<_>>().unwrap_or_default();
     sets.sort_by_key(|set| set.len());
-    let candidates = sets.first().copied().into_iter().flat_map(Set::iter);
+    let candidates = sets.first().copied().into_iter().flat_map(SetRef::iter);
     candidates.filter(move |member| sets[1..].iter().all(|set| set.contains(member)))
 }
 
@@ -179,16 +181,16 @@ fn intersection(sets: Operands<'_>, rules: &Rules) -> Set {
 }
 
 fn union(sets: Operands<'_>, rules: &Rules) -> Set {
-    Set::from_members(sets.into_iter().flatten().flat_map(Set::iter), rules)
+    Set::from_members(sets.into_iter().flatten().flat_map(SetRef::iter), rules)
 }
 
 fn difference(sets: Operands<'_>, rules: &Rules) -> Set {
     let Some(first) = sets[0] else { return Set::default() };
     // Each other set is either probed for every member or walked once, whichever is less work.
-    let (probed, walked): (Vec<&Set>, Vec<&Set>) =
+    let (probed, walked): (Vec<SetRef<'_>>, Vec<SetRef<'_>>) =
         sets[1..].iter().flatten().partition(|set| set.len() > first.len());
     let unprobed = first.iter().filter(|member| !probed.iter().any(|set| set.contains(member)));
     let mut result = Set::from_members(unprobed, rules);
-    walked.into_iter().flat_map(Set::iter).for_each(|member| _ = result.remove(&member));
+    walked.into_iter().flat_map(SetRef::iter).for_each(|member| _ = result.remove(&member));
     result
 }

@@ -1,15 +1,16 @@
 //! Strings.
 
+use std::sync::Arc;
+
+use bytes::Bytes;
+
 use super::{
     expiry::{self, TimeArg},
     prelude::*,
 };
 use crate::{
-    clock::Timestamp,
-    keyspace::Item,
-    keyspace::for_each_key,
-    number::Extended,
-    value::{Value, ValueRef},
+    clock::Timestamp, keyspace::Item, keyspace::for_each_key, number::Extended,
+    value::MAX_FLAT_STRING_BYTES,
 };
 
 #[rustfmt::skip]
@@ -57,12 +58,23 @@ pub fn commands() -> Vec<Command> {
 
 #[inline]
 fn write_string(reply: &mut Reply, item: Option<Item<'_>>) -> Result {
-    match item.map(|item| item.value()) {
+    match item {
         None => reply.null(),
-        Some(ValueRef::Held(Value::String(text))) => reply.shared_bulk(text),
-        Some(value) => reply.bulk(value.as_string()?),
+        Some(item) if let Some(text) = item.short_string() => reply.bulk(text),
+        Some(item) if let Some(text) = item.shared_string() => {
+            reply.shared_bulk(&Bytes::from_owner(Shared(text.clone())));
+        }
+        Some(item) => reply.bulk(item.value().as_string()?),
     }
     Ok(())
+}
+
+struct Shared(Arc<Vec<u8>>);
+
+impl AsRef<[u8]> for Shared {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
 }
 
 fn get(cx: &mut Context<'_>, args: Args<'_>) -> Result {
@@ -72,7 +84,8 @@ fn get(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 fn mget(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     cx.reply.array(args.len() - 1);
     for_each_key(&mut cx.db, args.skip(1).iter().map(|key| (key, ())), |db, key, ()| {
-        write_string(cx.reply, db.get(key).filter(|item| item.value().as_string().is_ok()))
+        write_string(cx.reply, db.get(key)).unwrap_or_else(|_| cx.reply.null());
+        Ok(())
     })
 }
 
@@ -282,12 +295,13 @@ fn check_length(offset: usize, part: &[u8], max_bytes: usize) -> Result {
 
 /// Pads with zeros up to `offset`, and returns the new length.
 pub fn write_at(text: &mut Vec<u8>, offset: usize, part: &[u8]) -> usize {
-    /// A growing string gets this fraction of spare room, so that appending takes linear time.
+    /// A long string that grows gets this fraction of spare room, so that appending takes linear time.
     const SPARE_DIVISOR: usize = 8;
 
     let end = offset + part.len();
     if end > text.capacity() {
-        text.reserve_exact(end - text.len() + text.len() / SPARE_DIVISOR);
+        let spare = if end > MAX_FLAT_STRING_BYTES { text.len() / SPARE_DIVISOR } else { 0 };
+        text.reserve_exact(end - text.len() + spare);
     }
     text.resize(end.max(text.len()), 0);
     text[offset..end].copy_from_slice(part);

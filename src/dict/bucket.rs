@@ -14,8 +14,11 @@ use std::{
     ops::{Range, RangeInclusive},
 };
 
-use super::{Entry, HeapSize, Payload, prefetch::prefetch};
-use crate::boxed::{allocated, copy_parts, edit, splice_bytes};
+use super::{Entry, Payload, Spill, prefetch::prefetch};
+use crate::{
+    allocator::Pages,
+    boxed::{allocated, copy_parts, edit, splice_bytes},
+};
 
 const COUNT_BYTES: usize = size_of::<u32>();
 const HEAD_BYTES: usize = size_of::<Head>();
@@ -63,12 +66,6 @@ impl Head {
     }
 }
 
-#[derive(Clone)]
-enum Spill<T> {
-    Key(Box<[u8]>),
-    Handle(T),
-}
-
 /// Where an entry's head, record and spills start.
 #[derive(Clone, Copy)]
 pub struct Offset {
@@ -91,7 +88,7 @@ impl Offset {
 pub struct Bucket<T> {
     /// Empty while there is no entry.
     bytes: Box<[u8]>,
-    spills: Box<[Spill<T>]>,
+    spills: Box<[T]>,
 }
 
 impl<T> Default for Bucket<T> {
@@ -100,7 +97,7 @@ impl<T> Default for Bucket<T> {
     }
 }
 
-impl<T> Bucket<T> {
+impl<T: Spill> Bucket<T> {
     pub fn len(&self) -> usize {
         self.bytes.first_chunk().map_or(0, |count| u32::from_le_bytes(*count) as usize)
     }
@@ -179,11 +176,9 @@ impl<T> Bucket<T> {
     }
 
     pub fn handle_mut(&mut self, offset: Offset) -> Option<&mut T> {
-        let end = offset.spill + self.head(offset).spill_count();
-        match self.spills[offset.spill..end].last_mut()? {
-            Spill::Handle(handle) => Some(handle),
-            Spill::Key(_) => None,
-        }
+        let head = self.head(offset);
+        (head.flags() & SPILLED_HANDLE != 0)
+            .then(|| &mut self.spills[offset.spill + head.spill_count() - 1])
     }
 
     #[inline]
@@ -219,7 +214,7 @@ impl<T> Bucket<T> {
             copy_parts(&mut bytes[record_at + HEAD_BYTES..], &[inline_key, first, second]);
         });
         self.set_len(count + 1);
-        let long_key = (key_flag != 0).then(|| Spill::Key(key.into()));
+        let long_key = (key_flag != 0).then(|| T::of_bytes(key.into()));
         self.splice_spills(offset.spill..offset.spill, long_key, payload.handle);
     }
 
@@ -232,8 +227,13 @@ impl<T> Bucket<T> {
         let new = Head::new(old.hash(), &self.bytes[record_at..inline.start], key_flag, &payload);
         self.bytes[head_at..][..HEAD_BYTES].copy_from_slice(&new.0);
         splice_bytes(&mut self.bytes, inline, &payload.inline);
-        let handle = offset.spill + usize::from(key_flag)..offset.spill + old.spill_count();
-        self.splice_spills(handle, None, payload.handle)
+        let at = offset.spill + usize::from(key_flag);
+        match payload.handle {
+            Some(handle) if old.flags() == new.flags() => {
+                Some(mem::replace(&mut self.spills[at], handle))
+            }
+            handle => self.splice_spills(at..offset.spill + old.spill_count(), None, handle),
+        }
     }
 
     /// Returns the entry's handle.
@@ -246,7 +246,14 @@ impl<T> Bucket<T> {
             bytes.drain(record_at - HEAD_BYTES..record_at + head.record_len());
         });
         self.set_len(count - 1);
-        self.splice_spills(offset.spill..offset.spill + head.spill_count(), None, None)
+        let last = self.splice_spills(offset.spill..offset.spill + head.spill_count(), None, None);
+        last.filter(|_| head.flags() & SPILLED_HANDLE != 0)
+    }
+
+    pub fn defragment(&mut self, pages: &mut Pages) {
+        pages.visit(&mut self.bytes);
+        pages.visit(&mut self.spills);
+        self.spills.iter_mut().for_each(|spill| spill.defragment(pages));
     }
 
     /// Parts the entries whose hash is below `boundary` from the rest.
@@ -268,7 +275,7 @@ impl<T> Bucket<T> {
         Self::assemble(&[self.parts(), high.parts()], spills)
     }
 
-    fn assemble(parts: &[(&[[u8; HEAD_BYTES]], &[u8])], spills: Vec<Spill<T>>) -> Self {
+    fn assemble(parts: &[(&[[u8; HEAD_BYTES]], &[u8])], spills: Vec<T>) -> Self {
         let count: usize = parts.iter().map(|(heads, _)| heads.len()).sum();
         if count == 0 {
             return Self::default();
@@ -308,11 +315,11 @@ impl<T> Bucket<T> {
         }
     }
 
-    /// Returns the handle that lay in `range`.
+    /// Returns the last that lay in `range`.
     fn splice_spills(
         &mut self,
         range: Range<usize>,
-        key: Option<Spill<T>>,
+        key: Option<T>,
         handle: Option<T>,
     ) -> Option<T> {
         let added = usize::from(key.is_some()) + usize::from(handle.is_some());
@@ -320,34 +327,35 @@ impl<T> Bucket<T> {
             return None;
         }
         let len = self.spills.len() - range.len() + added;
-        let new = key.into_iter().chain(handle.map(Spill::Handle));
-        match edit(&mut self.spills, len, |spills| spills.splice(range, new).next_back())? {
-            Spill::Handle(handle) => Some(handle),
-            Spill::Key(_) => None,
-        }
+        let new = key.into_iter().chain(handle);
+        edit(&mut self.spills, len, |spills| spills.splice(range, new).next_back())
     }
 }
 
-impl<T: HeapSize> Entry<'_, T> {
+impl<T: Spill> Entry<'_, T> {
     /// The memory that its spills point to.
     pub(super) fn spilled_size(key: &[u8], handle: Option<&T>) -> usize {
         let long_key = if key.len() > MAX_INLINE_KEY_BYTES { allocated(key.len()) } else { 0 };
         long_key + handle.map_or(0, T::heap_size)
     }
 
-    /// The memory that the entry takes, in its bucket and outside.
+    /// The memory that the entry takes, outside its bucket and inside. That includes an average share of
+    /// the bucket's rounding and of the table.
     pub fn size(&self) -> usize {
-        let spills =
-            usize::from(self.key.len() > MAX_INLINE_KEY_BYTES) + usize::from(self.handle.is_some());
-        let handle = self.handle.map_or(0, T::heap_size);
-        HEAD_BYTES + self.key.len() + self.inline.len() + spills * size_of::<Spill<T>>() + handle
+        const ROUNDING_DIVISOR: usize = 10;
+        const TABLE_BYTES: usize = 3;
+        let is_key_inline = self.key.len() <= MAX_INLINE_KEY_BYTES;
+        let spills = usize::from(!is_key_inline) + usize::from(self.handle.is_some());
+        let key = if is_key_inline { self.key.len() } else { 0 };
+        let inside = HEAD_BYTES + key + self.inline.len() + spills * size_of::<T>();
+        inside + inside / ROUNDING_DIVISOR + TABLE_BYTES + Self::spilled_size(self.key, self.handle)
     }
 }
 
 pub struct Entries<'a, T> {
     heads: std::slice::Iter<'a, [u8; HEAD_BYTES]>,
     records: &'a [u8],
-    spills: std::slice::Iter<'a, Spill<T>>,
+    spills: std::slice::Iter<'a, T>,
 }
 
 impl<T> Entries<'_, T> {
@@ -376,7 +384,7 @@ impl<T> Entries<'_, T> {
     }
 }
 
-impl<'a, T> Iterator for Entries<'a, T> {
+impl<'a, T: Spill> Iterator for Entries<'a, T> {
     type Item = Entry<'a, T>;
 
     #[inline(always)]
@@ -387,11 +395,11 @@ impl<'a, T> Iterator for Entries<'a, T> {
         let (key, inline) = record.split_at(head.key_len());
         let mut entry = Entry { hash: head.hash(), key, tag: head.tag(), inline, handle: None };
         if head.flags() != 0 {
-            for spill in self.spills.by_ref().take(head.spill_count()) {
-                match spill {
-                    Spill::Key(key) => entry.key = key,
-                    Spill::Handle(handle) => entry.handle = Some(handle),
-                }
+            if head.flags() & SPILLED_KEY != 0 {
+                entry.key = self.spills.next()?.bytes();
+            }
+            if head.flags() & SPILLED_HANDLE != 0 {
+                entry.handle = self.spills.next();
             }
         }
         Some(entry)

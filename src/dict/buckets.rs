@@ -17,7 +17,8 @@
 
 use std::{collections::VecDeque, mem};
 
-use super::{bucket::Bucket, prefetch::prefetch};
+use super::{Spill, bucket::Bucket, prefetch::prefetch};
+use crate::allocator::Pages;
 
 #[derive(Clone, Copy)]
 pub enum Resize {
@@ -113,6 +114,10 @@ impl<T> Buckets<T> {
         }
     }
 
+    pub fn defragment_table(&mut self, pages: &mut Pages) {
+        pages.visit_vec(&mut self.table);
+    }
+
     pub fn start_rehash(&mut self, resize: Resize) {
         debug_assert!(!self.is_rehashing());
         let bits = match resize {
@@ -125,7 +130,10 @@ impl<T> Buckets<T> {
 
     /// Splits the next bucket or merges the next two, and returns the number of entries moved.
     /// `observe` is shown each bucket that goes and each that comes.
-    pub fn rehash_next(&mut self, mut observe: impl FnMut(Change, &Bucket<T>)) -> usize {
+    pub fn rehash_next(&mut self, mut observe: impl FnMut(Change, &Bucket<T>)) -> usize
+    where
+        T: Spill,
+    {
         let Some(old) = &mut self.old else { return 0 };
         let growing = self.bits > old.bits;
         let mut take = || {

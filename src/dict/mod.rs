@@ -31,7 +31,13 @@ use bucket::{Bucket, Entries, Offset};
 use buckets::{Buckets, Change, Resize};
 use prefetch::prefetch;
 
-use crate::boxed::{allocated, copy_parts};
+use crate::{
+    allocator::Pages,
+    boxed::{allocated, copy_parts},
+};
+
+/// The most bytes that a payload can have inline.
+pub const MAX_INLINE_BYTES: usize = u8::MAX as usize;
 
 /// A table doubles above one of these averages of entries per bucket, chosen by its first hash.
 ///
@@ -65,10 +71,32 @@ impl HeapSize for Box<[u8]> {
     }
 }
 
+/// What lies outside a bucket: a payload's handle, or a long key.
+pub trait Spill: HeapSize {
+    fn of_bytes(bytes: Box<[u8]>) -> Self;
+    /// Those that it was made of, if it was.
+    fn bytes(&self) -> &[u8];
+    fn defragment(&mut self, pages: &mut Pages);
+}
+
+impl Spill for Box<[u8]> {
+    fn of_bytes(bytes: Self) -> Self {
+        bytes
+    }
+
+    fn bytes(&self) -> &[u8] {
+        self
+    }
+
+    fn defragment(&mut self, pages: &mut Pages) {
+        pages.visit(self);
+    }
+}
+
 /// What is stored under a key.
 pub struct Payload<'a, T> {
     pub tag: u8,
-    /// At most 255 bytes in all, kept right behind the key.
+    /// At most [`MAX_INLINE_BYTES`] in all, kept right behind the key.
     pub inline: [&'a [u8]; 2],
     /// Anything larger.
     pub handle: Option<T>,
@@ -82,6 +110,14 @@ pub struct Entry<'a, T> {
     pub inline: &'a [u8],
     pub handle: Option<&'a T>,
 }
+
+impl<T> Clone for Entry<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Entry<'_, T> {}
 
 /// What to fetch into the cache for a lookup. Each needs the one before it.
 #[derive(Clone, Copy)]
@@ -126,7 +162,7 @@ struct Totals {
 }
 
 impl Totals {
-    fn observe<T>(&mut self, change: Change, bucket: &Bucket<T>) {
+    fn observe<T: Spill>(&mut self, change: Change, bucket: &Bucket<T>) {
         let apply = |total: &mut usize, amount| match change {
             Change::Gone => *total -= amount,
             Change::Come => *total += amount,
@@ -156,7 +192,7 @@ impl<T> HeapSize for Dict<T> {
     }
 }
 
-impl<T: HeapSize> Dict<T> {
+impl<T: Spill> Dict<T> {
     pub fn len(&self) -> usize {
         self.totals.entries
     }
@@ -186,8 +222,13 @@ impl<T: HeapSize> Dict<T> {
     /// For an entry that has not been [warmed](Self::warm): its head and its record are fetched together.
     #[inline]
     pub fn find_cold(&self, hash: u32, key: &[u8]) -> Result<Place, Vacancy> {
-        self.buckets.get(self.buckets.index_of(hash)).inspect(|bucket| bucket.prefetch());
+        self.fetch_bucket(hash);
         self.find(hash, key)
+    }
+
+    #[inline]
+    pub fn fetch_bucket(&self, hash: u32) {
+        self.buckets.get(self.buckets.index_of(hash)).inspect(|bucket| bucket.prefetch());
     }
 
     #[inline(always)]
@@ -345,6 +386,26 @@ impl<T: HeapSize> Dict<T> {
         handle
     }
 
+    /// Shows the buckets from that of `hash` on to `pages` until its step is over, and returns the hash at
+    /// which to go on.
+    pub fn defragment(&mut self, hash: u32, pages: &mut Pages) -> Option<u32> {
+        if hash == 0 {
+            self.buckets.defragment_table(pages);
+        }
+        let first = self.buckets.index_of(hash);
+        for index in first.. {
+            let bucket = self.buckets.get_mut(index)?;
+            if index > first
+                && pages.is_step_over()
+                && let Some(entry) = bucket.entries_from(Offset::START).next()
+            {
+                return Some(entry.hash);
+            }
+            bucket.defragment(pages);
+        }
+        None
+    }
+
     /// Moves a bounded number of entries, if a rehash is under way.
     pub fn rehash_step(&mut self) {
         let mut work = 0;
@@ -386,7 +447,7 @@ pub struct Iter<'a, T> {
     entries: Option<Entries<'a, T>>,
 }
 
-impl<T> Iter<'_, T> {
+impl<T: Spill> Iter<'_, T> {
     /// A quicker way past entries that are of no interest: see [`Entries::pass_while`].
     #[inline(always)]
     pub fn pass_while(&mut self, mut passes: impl FnMut(u32, &[u8]) -> bool) -> usize {
@@ -409,7 +470,7 @@ impl<T> Iter<'_, T> {
     }
 }
 
-impl<'a, T> Iterator for Iter<'a, T> {
+impl<'a, T: Spill> Iterator for Iter<'a, T> {
     type Item = Entry<'a, T>;
 
     #[inline(always)]

@@ -45,7 +45,7 @@ pub fn deadline(cx: &mut Context<'_>, args: Args<'_>) {
 pub fn field(cx: &mut Context<'_>, args: Args<'_>) {
     describe(cx, args, |item, record| {
         let value = item.value().as_collection::<Hash>().ok().and_then(|hash| hash.get(&args[2]));
-        record(&[b"HSET", &args[1], &args[2], value.unwrap_or_default()]);
+        record(&[b"HSET", &args[1], &args[2], value.as_deref().unwrap_or_default()]);
     });
 }
 

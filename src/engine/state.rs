@@ -24,7 +24,7 @@ use crate::{
     replication::Replication,
     script::ScriptCache,
     spec::{Catalog, is_confined},
-    stats::{Gauges, LoopStats, Stats},
+    stats::{DefragStats, Gauges, LoopStats, Stats},
 };
 
 pub struct Engine {
@@ -46,6 +46,7 @@ pub struct Engine {
     pub failover: Arc<Failover>,
     pub traces: Traces,
     pub(super) parts: Arc<Parts>,
+    pub defrag: CachePadded<DefragStats>,
     pub gauges: Mutex<Gauges>,
     pub started: Instant,
     /// Tells this run of the server from any other.
@@ -121,6 +122,7 @@ impl Engine {
             line: Arc::default(),
             pause: Arc::default(),
             traces: Traces::default(),
+            defrag: CachePadded::default(),
             gauges: Mutex::default(),
             started: Instant::now(),
             run_id: History::new_id(),

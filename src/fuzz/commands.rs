@@ -139,7 +139,7 @@ impl Rig {
             let (stripe, mut next) = (access.stripe_of(first), Some(first));
             while let Some(slot) = next {
                 for (_, item) in stripe.items_from(access.selected(), Position::new(slot, 0)) {
-                    let restored = rdb::restore(&rdb::dump(item.value()), &rules);
+                    let restored = rdb::restore(&rdb::dump(item.value(), true), &rules);
                     assert!(restored.is_ok(), "{} cannot be restored", item.name().escape_ascii());
                 }
                 next = stripe.prepare_slot_after(access.selected(), slot);
@@ -218,6 +218,7 @@ pub fn restore_seeds() -> Vec<Vec<u8>> {
             rig.run_lines(sample.as_bytes());
             let payload = rdb::dump(
                 rig.engine.keyspace.lock_all_blocking().peek(b"k").expect("it is made").value(),
+                false,
             );
             payload[..payload.len() - TRAILER_BYTES].to_vec()
         })

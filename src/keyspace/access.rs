@@ -329,8 +329,8 @@ impl<'a> Access<'a> {
         self.entry(name).counted().into_item()
     }
 
-    pub fn read<C: Collection>(&mut self, name: &[u8]) -> Result<Option<&C>, WrongType> {
-        self.get(name).map(|item| item.value().as_collection()).transpose()
+    pub fn read<C: Collection>(&mut self, name: &[u8]) -> Result<Option<C::Ref<'_>>, WrongType> {
+        self.get(name).map(|item| item.value().as_collection::<C>()).transpose()
     }
 
     /// Reads several keys at once.

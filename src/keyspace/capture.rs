@@ -20,8 +20,8 @@ use super::{
 };
 use crate::{
     dict::Place,
-    rdb::{Encode, Metadata},
-    value::{Frozen, ValueRef},
+    rdb::{Draft, Encode, Metadata},
+    value::Frozen,
 };
 
 /// Encoding more than this would hold the lock for too long.
@@ -34,7 +34,7 @@ const STEP_BYTES: usize = 32 * 1024;
 /// A part of a snapshot. The parts may be written in any order.
 pub enum Piece {
     /// Whole records, starting with the choice of a database.
-    Encoded(Vec<u8>),
+    Encoded(Draft),
     Frozen {
         db: DbIndex,
         name: Box<[u8]>,
@@ -48,7 +48,7 @@ pub(super) struct Capture {
     /// Tables that were flushed before the walk was done with them.
     flushed: Vec<Table>,
     pieces: Vec<Piece>,
-    encoded: Vec<u8>,
+    encoded: Draft,
     /// The database that `encoded` ends in.
     selected: Option<DbIndex>,
 }
@@ -75,7 +75,7 @@ impl Capture {
         } else if let Some((_, table)) = tables.iter_mut().find(|(_, it)| it.pending.is_some()) {
             self.walk(table, meter);
         } else if self.pieces.is_empty() && self.selected.is_none() {
-            self.encoded = Vec::new();
+            self.encoded = Draft::default();
             return None;
         }
         self.seal();
@@ -105,7 +105,7 @@ impl Capture {
     #[inline]
     fn add(&mut self, db: DbIndex, item: &Item<'_>, meter: &Meter) {
         let metadata = Metadata { deadline: item.deadline(), heat: meter.heat(item.usage()) };
-        if let ValueRef::Held(value) = item.value()
+        if let Some(value) = item.large()
             && item.size() > MAX_ENCODED_VALUE_BYTES
             && let Some(value) = value.freeze()
         {

@@ -11,7 +11,7 @@ use crate::{
     rdb::{Encode, Reader, Record},
     slot::Slot,
     testing::{ManualClock, keyspace, lock_all},
-    value::{End, Hash, List, Rules, Set, SortedSet, Value, ValueRef},
+    value::{End, Hash, List, Rules, Set, SortedSet, ValueRef},
 };
 
 /// By database and name: the deadline, and the value's parts.
@@ -19,13 +19,13 @@ type Keys = BTreeMap<(usize, Vec<u8>), (Option<Timestamp>, Vec<Vec<u8>>)>;
 
 fn parts(value: ValueRef<'_>) -> Vec<Vec<u8>> {
     let mut parts: Vec<Vec<u8>> = match value {
-        ValueRef::Held(Value::List(list)) => return list.iter(End::Front).map(Vec::from).collect(),
-        ValueRef::Held(Value::Set(set)) => set.iter().map(|member| member.to_vec()).collect(),
-        ValueRef::Held(Value::Hash(hash)) => {
-            hash.iter().map(|(field, value)| [field, value].concat()).collect()
+        ValueRef::List(list) => return list.iter(End::Front).map(|it| it.to_vec()).collect(),
+        ValueRef::Set(set) => set.iter().map(|member| member.to_vec()).collect(),
+        ValueRef::Hash(hash) => {
+            hash.iter().map(|(field, value)| [&field[..], &value].concat()).collect()
         }
-        ValueRef::Held(Value::SortedSet(set)) => {
-            set.iter().map(|(it, score)| [it, &score.to_le_bytes()].concat()).collect()
+        ValueRef::SortedSet(set) => {
+            set.iter().map(|(it, score)| [&it[..], &score.to_le_bytes()].concat()).collect()
         }
         _ => vec![value.as_string().unwrap().into()],
     };
@@ -51,9 +51,7 @@ fn read(file: &[u8], rules: &Rules) -> Keys {
     loop {
         let (name, metadata, parts) = match reader.next(rules).unwrap() {
             Record::String { name, metadata, text } => (name, metadata, vec![text.into()]),
-            Record::Collection { name, metadata, value } => {
-                (name, metadata, parts(ValueRef::Held(&value)))
-            }
+            Record::Collection { name, metadata, value } => (name, metadata, parts(value.view())),
             Record::Select(index) => {
                 db = index as usize;
                 continue;
@@ -87,7 +85,7 @@ fn write(access: &mut Access<'_>, rules: &Rules, rng: &mut Rng) {
                 .into_iter()
                 .for_each(|(value, deadline)| access.entry_in(db, &other).set(value, deadline));
         }
-        (4..60, _) => access.entry_in(db, &name).set_string(&vec![1; 1 << rng.u32(..15)], None),
+        (4..60, _) => access.entry_in(db, &name).set_string(&vec![1; 1 << rng.u32(..16)], None),
         (60..80, _) => _ = access.entry_in(db, &name).edit_string(|text| text.push(2)),
         (80..100, _) => access.entry_in(db, &name).set_deadline(Some(soon)),
         (100..130, _) => _ = access.entry_in(db, &name).remove(),
@@ -107,7 +105,7 @@ fn write(access: &mut Access<'_>, rules: &Rules, rng: &mut Rng) {
         }
         _ => {
             _ = entry.upsert(|set: &mut SortedSet| {
-                each(&mut |item| set.put(item, set.score(item), soon.0 as f64, rules))
+                each(&mut |item| set.put(item, set.view().score(item), soon.0 as f64, rules))
             })
         }
     }
@@ -141,7 +139,7 @@ fn a_snapshot_has_each_key_of_its_instant_once_and_unchanged() {
             let mut file = b"REDIS0004".to_vec();
             for piece in pieces {
                 match piece {
-                    Piece::Encoded(bytes) => file.extend(bytes),
+                    Piece::Encoded(draft) => draft.write_to(&mut file),
                     Piece::Frozen { db, name, metadata, value } => {
                         file.put_select(db.get());
                         file.put_frozen_key(&name, metadata, &value);

@@ -1,22 +1,24 @@
 //! Changing one key.
 
-use std::mem;
+use std::{mem, sync::Arc};
 
-use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::{
     event::Event,
-    item::{Contents, Item, write_usage},
+    item::{Contents, Item, MAX_SHORT_BYTES, write_usage},
     layout::{DbIndex, Key},
     stripe::Stripe,
     usage::Usage,
 };
 use crate::{
+    allocator::Pages,
     clock::Timestamp,
     dict::{Place, Vacancy},
     rdb::Heat,
-    value::{Collection, MAX_INLINE_BYTES, Stream, Value, ValueRef, WrongType},
+    value::{
+        Collection, Handle, List, MAX_FLAT_STRING_BYTES, Shape, Standing, Stream, Value, WrongType,
+    },
 };
 
 /// The result of an edit, and whether the edit changed anything.
@@ -123,8 +125,17 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     pub fn thaw(self) -> bool {
         let table = self.stripe.table_to_change(self.db, self.key, None);
         self.found.is_ok_and(|place| {
-            table.update_handle(self.key.slot(), place, Value::thaw) == Some(true)
+            table
+                .update_handle(self.key.slot(), place, |it| it.large_mut().is_some_and(Value::thaw))
+                == Some(true)
         })
+    }
+
+    /// See [`Value::defragment`]. A snapshot need not hear of this either.
+    pub(super) fn defragment(self, from: u64, pages: &mut Pages) -> Option<u64> {
+        let (slot, place) = (self.key.slot(), self.found.ok()?);
+        let table = self.stripe.table_to_change(self.db, self.key, None);
+        table.update_handle(slot, place, |it| it.large_mut()?.defragment(from, pages))?
     }
 
     /// Counts the lookup as a hit or a miss.
@@ -157,30 +168,29 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         self.item()?.deadline()
     }
 
+    #[inline]
     pub fn string(&self) -> Result<Option<&[u8]>, WrongType> {
-        self.item().map(|item| item.value().as_string()).transpose()
+        let Some(item) = self.item() else { return Ok(None) };
+        item.short_string().map_or_else(|| item.value().as_string(), Ok).map(Some)
     }
 
-    pub fn collection<C: Collection>(&self) -> Result<Option<&C>, WrongType> {
-        self.item().map(|item| item.value().as_collection()).transpose()
+    pub fn collection<C: Collection>(&self) -> Result<Option<C::Ref<'_>>, WrongType> {
+        self.item().map(|item| item.value().as_collection::<C>()).transpose()
     }
 
     #[inline]
     pub fn set_string(self, text: &[u8], deadline: Option<Timestamp>) {
-        if text.len() <= MAX_INLINE_BYTES {
-            self.store(Contents { text, handle: None, deadline });
+        if text.len() <= MAX_SHORT_BYTES {
+            self.store(Contents { shape: Shape::STRING, short: text, handle: None, deadline });
+        } else if text.len() <= MAX_FLAT_STRING_BYTES {
+            self.hold((Shape::STRING, Handle::Flat(text.into())), deadline);
         } else {
-            self.hold(Value::String(Bytes::copy_from_slice(text)), deadline);
+            self.set(Value::String(text.to_vec().into()), deadline);
         }
     }
 
     pub fn set(self, value: Value, deadline: Option<Timestamp>) {
-        match value {
-            Value::String(text) if text.len() <= MAX_INLINE_BYTES => {
-                self.set_string(&text, deadline)
-            }
-            value => self.hold(value, deadline),
-        }
+        self.hold(Handle::of(value), deadline);
     }
 
     /// Stores a command's result, with no deadline. An empty one deletes the key.
@@ -188,7 +198,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         if collection.is_spent() {
             self.remove();
         } else {
-            self.hold(collection.into_value(), None);
+            self.set(collection.into_value(), None);
         }
     }
 
@@ -196,12 +206,10 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     pub fn set_deadline(mut self, deadline: Option<Timestamp>) {
         self.event = if deadline.is_some() { &Event::EXPIRE } else { &Event::PERSIST };
         let Some(item) = self.item() else { return };
-        if let ValueRef::Inline(text) = item.value() {
-            let text = SmallVec::<[u8; MAX_INLINE_BYTES]>::from_slice(text);
-            return self.set_string(&text, deadline);
-        }
-        let handle = self.update_handle(|value| mem::replace(value, Value::String(Bytes::new())));
-        self.store(Contents { text: &[], handle, deadline });
+        let (shape, short) = item.flat_parts();
+        let short = SmallVec::<[u8; 256]>::from_slice(short);
+        let handle = item.0.handle.is_some().then(|| self.update_handle(mem::take)).flatten();
+        self.store(Contents { shape, short: &short, handle, deadline });
     }
 
     /// Tells whether the key existed.
@@ -217,9 +225,9 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     /// Removes the key, and returns what it held.
     pub fn take(self) -> Option<(Value, Option<Timestamp>)> {
         let (item, place, key) = (self.item()?, self.found.ok()?, self.key);
-        let deadline = item.deadline();
-        let inline = matches!(item.value(), ValueRef::Inline(_)).then(|| item.value().to_value());
-        let value = self.stripe.remove(self.db, key, place).or(inline)?;
+        let (deadline, (shape, short)) = (item.deadline(), item.flat_parts());
+        let short = Handle::Flat(short.into());
+        let value = self.stripe.remove(self.db, key, place).unwrap_or(short).into_value(shape);
         *self.changes += 1;
         self.announce(self.event);
         Some((value, deadline))
@@ -230,16 +238,22 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         mut self,
         change: impl FnOnce(&mut Vec<u8>) -> R,
     ) -> Result<R, WrongType> {
-        let held = self.update_handle(|value| match value {
-            Value::String(text) => Some(Vec::from(mem::take(text))),
-            _ => None,
-        });
-        let mut text = match held {
-            Some(text) => text.ok_or(WrongType)?,
-            None => self.string()?.unwrap_or_default().to_vec(),
+        self.string()?;
+        let deadline = self.deadline();
+        let (shape, mut handle) = self.borrow_value();
+        let result = match handle {
+            Handle::Flat(bytes) => {
+                let mut text = bytes.into_vec();
+                let result = change(&mut text);
+                handle = Handle::of_string(text);
+                result
+            }
+            Handle::Large(ref mut value) => {
+                let Value::String(text) = &mut **value else { unreachable!("it is a string") };
+                change(Arc::make_mut(text))
+            }
         };
-        let (result, deadline) = (change(&mut text), self.deadline());
-        self.hold(Value::String(text.into()), deadline);
+        self.hold((Shape { standing: Standing::Outgrown, ..shape }, handle), deadline);
         Ok(result)
     }
 
@@ -248,12 +262,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         mut self,
         change: impl FnOnce(&mut C) -> Outcome<R>,
     ) -> Result<Option<R>, WrongType> {
-        if !self.exists() {
-            return Ok(None);
-        }
-        let edited =
-            self.update_handle(|value| C::within_mut(value).map(|it| (change(it), it.is_spent())));
-        let (outcome, is_spent) = edited.flatten().ok_or(WrongType)?;
+        let Some((outcome, is_spent)) = self.edit(change)? else { return Ok(None) };
         if outcome.changed {
             self.announce(self.event);
         }
@@ -272,11 +281,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         mut self,
         change: impl FnOnce(&mut Stream) -> Outcome<R>,
     ) -> Result<Option<R>, WrongType> {
-        if !self.exists() {
-            return Ok(None);
-        }
-        let edited = self.update_handle(|value| Stream::within_mut(value).map(change));
-        let outcome = edited.flatten().ok_or(WrongType)?;
+        let Some((outcome, _)) = self.edit(change)? else { return Ok(None) };
         if outcome.changed {
             *self.changes += 1;
             self.announce(self.event);
@@ -298,8 +303,60 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         Ok(outcome.result)
     }
 
-    fn hold(self, value: Value, deadline: Option<Timestamp>) {
-        self.store(Contents { text: &[], handle: Some(value), deadline });
+    /// Tells nobody. Also returns whether the collection is spent, in which case the key must be removed.
+    #[inline]
+    fn edit<C: Collection, R>(
+        &mut self,
+        change: impl FnOnce(&mut C) -> Outcome<R>,
+    ) -> Result<Option<(Outcome<R>, bool)>, WrongType> {
+        const HAS_TYPE: &str = "its type was checked";
+        let Some(item) = self.item() else { return Ok(None) };
+        item.value().as_collection::<C>()?;
+        let (deadline, is_large) = (item.deadline(), item.large().is_some());
+        let apply = |value: &mut Value| {
+            let collection = C::within_mut(value).expect(HAS_TYPE);
+            (change(collection), collection.is_spent())
+        };
+        if !is_large {
+            let (shape, handle) = self.borrow_value();
+            let mut value = handle.into_value(shape);
+            let (outcome, is_spent) = apply(&mut value);
+            if !is_spent {
+                self.put_back(value, deadline);
+            }
+            return Ok(Some((outcome, is_spent)));
+        }
+        let edited = self.update_handle(|handle| {
+            let value = handle.large_mut()?;
+            let edited = apply(value);
+            // Only a list turns flat again.
+            let has_shrunk = matches!(value, Value::List(List::Packed(_)));
+            Some((edited, has_shrunk.then(|| mem::take(handle).into_value(Shape::STRING))))
+        });
+        let (edited, shrunk) = edited.flatten().expect(HAS_TYPE);
+        shrunk.into_iter().for_each(|value| self.put_back(value, deadline));
+        Ok(Some(edited))
+    }
+
+    /// The key's value, or an empty string. The key must then be stored or removed, since it may lack it.
+    fn borrow_value(&mut self) -> (Shape, Handle) {
+        let Some(item) = self.item() else { return (Shape::STRING, Handle::default()) };
+        let (shape, short) = item.flat_parts();
+        if item.0.handle.is_none() {
+            return (shape, Handle::Flat(short.into()));
+        }
+        (shape, self.update_handle(mem::take).unwrap_or_default())
+    }
+
+    /// The key's place stays the same.
+    fn put_back(&mut self, value: Value, deadline: Option<Timestamp>) {
+        Contents::of(Handle::of(value), deadline, |contents| {
+            self.stripe.store_quietly(self.db, self.key, self.found, contents);
+        });
+    }
+
+    fn hold(self, value: (Shape, Handle), deadline: Option<Timestamp>) {
+        Contents::of(value, deadline, |contents| self.store(contents));
     }
 
     #[inline]
@@ -317,7 +374,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         self.stripe.announce(event, self.db, self.key.name);
     }
 
-    fn update_handle<R>(&mut self, change: impl FnOnce(&mut Value) -> R) -> Option<R> {
+    fn update_handle<R>(&mut self, change: impl FnOnce(&mut Handle) -> R) -> Option<R> {
         let (slot, place) = (self.key.slot(), self.found.ok()?);
         self.stripe
             .table_to_change(self.db, self.key, Some(place))

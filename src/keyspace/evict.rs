@@ -15,6 +15,8 @@ use super::{
     Keyspace,
     access::Access,
     conditions::Conditions,
+    deadlines::Spot,
+    expiring,
     item::Item,
     layout::{DbIndex, Key, STRIPES, StripeIndex},
     stripe::Stripe,
@@ -31,6 +33,9 @@ const MAX_ROUND_VICTIMS: usize = 64;
 /// A sample is large enough for this many, however few are needed.
 const MIN_SAMPLED_VICTIMS: usize = 6;
 const RUNS: u64 = 8;
+/// After many deadlines have been put off, finding the very soonest would take a look at all of them. Past
+/// this many leaves of their trees, a round of `volatile-ttl` makes do with the soonest of each leaf.
+const EXACT_LOOKS: usize = 1024;
 /// A stripe that a slow script holds for longer is passed over.
 const PATIENCE: Duration = Duration::from_millis(20);
 /// Eviction goes this far below the limit, or a 256th of it, so that the next writes need none.
@@ -56,8 +61,9 @@ pub enum Room {
 struct Candidate {
     /// The highest goes. Ties are the rule, with times in seconds, so they are drawn by lot.
     rank: (i64, u32),
+    stripe: StripeIndex,
     db: DbIndex,
-    position: Position,
+    spot: Spot,
 }
 
 /// Evicts a round of keys if memory is over the limit. No lock may be held.
@@ -69,7 +75,7 @@ pub async fn make_room(keyspace: &Keyspace, config: &MemoryConfig, rng: &mut Rng
     let population: u64 = weights.iter().copied().map(u64::from).sum();
     let used = keyspace.used_memory();
     let excess = used.saturating_sub(config.limit) + MAX_HEADROOM_BYTES.min(config.limit / 256);
-    let mut round = Round { keyspace, excess, has_evicted: false, deadline: None };
+    let mut round = Round { keyspace, excess, has_advanced: false, deadline: None };
     if population == 0 {
         // The weights follow a change of the settings, before any of its locks is released.
         let may_lag = config.policy != EvictionPolicy::Never;
@@ -96,7 +102,7 @@ pub async fn make_room(keyspace: &Keyspace, config: &MemoryConfig, rng: &mut Rng
         }
         round.evict_coldest(sample, victims).await;
     }
-    match round.has_evicted {
+    match round.has_advanced {
         _ if !keyspace.is_over(config.limit) => Room::Enough,
         true => Room::NotYet,
         false => Room::Locked,
@@ -107,7 +113,7 @@ struct Round<'a> {
     keyspace: &'a Keyspace,
     /// The bytes that are still to be freed.
     excess: usize,
-    has_evicted: bool,
+    has_advanced: bool,
     /// Once a stripe has been given up, the round does not wait as long for each further one.
     deadline: Option<Instant>,
 }
@@ -132,14 +138,13 @@ impl<'a> Round<'a> {
             sample.select_nth_unstable_by_key(victims, |it| Reverse(it.rank));
             sample.truncate(victims);
         }
-        let stripe_of = |it: &Candidate| StripeIndex::of(it.position.slot());
-        sample.sort_unstable_by_key(|it| (stripe_of(it), Reverse(it.rank)));
-        for run in sample.chunk_by(|a, b| stripe_of(a) == stripe_of(b)) {
-            let Some(mut access) = self.lock(stripe_of(&run[0])).await else { continue };
-            let stripe = access.stripe_mut(stripe_of(&run[0]));
-            for &Candidate { rank, db, position } in run {
+        sample.sort_unstable_by_key(|it| (it.stripe, Reverse(it.rank)));
+        for run in sample.chunk_by(|a, b| a.stripe == b.stripe) {
+            let Some(mut access) = self.lock(run[0].stripe).await else { continue };
+            let stripe = access.stripe_mut(run[0].stripe);
+            for &Candidate { rank, db, spot, .. } in run {
                 // It may have been used since it was seen.
-                self.evict(stripe, db, position, |meter, item| {
+                self.evict(stripe, db, spot, |meter, item| {
                     coldness(meter, item).is_some_and(|now| now >= rank.0)
                 });
                 if self.excess == 0 {
@@ -153,24 +158,29 @@ impl<'a> Round<'a> {
     async fn evict_soonest(&mut self) {
         let hints = &self.keyspace.common.hints;
         let floors = StripeIndex::all().map(|index| Reverse((hints.floor(index), index)));
-        let (mut floors, mut victims) = (BinaryHeap::from_iter(floors), 0);
-        while let Some(Reverse((floor, index))) = floors.pop()
+        let (mut floors, mut victims, mut looks) = (BinaryHeap::from_iter(floors), 0, 0);
+        while let Some(Reverse((floor, index))) =
+            floors.pop().filter(|it| it.0.0 < Timestamp::NEVER)
             && self.excess > 0
             && victims < MAX_ROUND_VICTIMS
+            && looks < 2 * EXACT_LOOKS
         {
             let Some(mut access) = self.lock(index).await else { continue };
             let stripe = access.stripe_mut(index);
-            let dues =
-                stripe.tables.iter().filter_map(|(db, it)| Some((it.deadlines.soonest()?, db)));
-            let soonest = dues.min();
-            if let Some(((deadline, position), db)) = soonest.filter(|it| it.0.0 <= floor) {
-                self.evict(stripe, db, position, |meter, item| {
-                    coldness(meter, item).is_some() && item.deadline() == Some(deadline)
-                });
-                victims += 1;
+            let limit = if looks < EXACT_LOOKS { floor } else { Timestamp::NEVER };
+            let lowest = stripe.tables.iter_mut().min_by_key(|(_, table)| table.deadlines.floor());
+            if let Some((db, table)) = lowest.filter(|(_, table)| table.deadlines.len() > 0) {
+                if let Some((deadline, spot)) = expiring::soonest(table, limit) {
+                    self.evict(stripe, db, spot, |meter, item| {
+                        coldness(meter, item).is_some() && item.deadline() == Some(deadline)
+                    });
+                    victims += 1;
+                }
+                stripe.mark(db);
             }
             stripe.refresh_hints();
-            floors.extend(soonest.map(|_| Reverse((hints.floor(index), index))));
+            floors.push(Reverse((hints.floor(index), index)));
+            (looks, self.has_advanced) = (looks + 1, true);
         }
     }
 
@@ -178,17 +188,18 @@ impl<'a> Round<'a> {
         &mut self,
         stripe: &mut Stripe,
         db: DbIndex,
-        position: Position,
+        spot: Spot,
         is_victim: impl Fn(&Meter, &Item<'_>) -> bool,
     ) {
-        let Some(item) =
-            stripe.table(db).items_at(position).find(|it| is_victim(&stripe.meter, it))
-        else {
-            return;
-        };
-        (self.excess, self.has_evicted) = (self.excess.saturating_sub(item.size()), true);
+        let victim =
+            stripe.table(db).items_within(spot..=spot).find(|it| is_victim(&stripe.meter, &it.1));
+        let Some((_, item)) = victim else { return };
+        (self.excess, self.has_advanced) = (self.excess.saturating_sub(item.size()), true);
         let name = SmallVec::<[u8; 64]>::from_slice(item.name());
-        stripe.evict(db, Key { name: &name, position });
+        stripe.evict(
+            db,
+            Key { name: &name, position: Position::new(stripe.index.slot(spot.0), spot.1) },
+        );
     }
 }
 
@@ -224,41 +235,35 @@ fn sample_stripe(stripe: &mut Stripe, count: usize, rng: &mut Rng, sample: &mut 
     let takes_any = matches!(meter.config.policy, EvictionPolicy::AnyKey(_));
     let population = |table: &Table| if takes_any { table.len() } else { table.deadlines.len() };
     let total: usize = stripe.tables.iter().map(|(_, table)| population(table)).sum();
+    let mut with_new_floors = SmallVec::<[DbIndex; 2]>::new();
     // Each database gets its share, with the fractions drawn by lot.
     let mut carried = rng.usize(..total.max(1));
     for (db, table) in stripe.tables.iter_mut().filter(|(_, table)| population(table) > 0) {
         carried += count * population(table);
-        let (wanted, before) = ((carried / total).min(population(table)), sample.len());
+        let wanted = (carried / total).min(population(table));
         carried %= total;
-        let mut offer = |position, item: &Item<'_>| {
-            sample.extend(coldness(meter, item).map(|it| Candidate {
-                rank: (it, rng.u32(..)),
-                db,
-                position,
-            }));
+        let mut offer = |spot, item: &Item<'_>, lot| {
+            let candidate = |it| Candidate { rank: (it, lot), stripe: index, db, spot };
+            coldness(meter, item).map(|it| sample.push(candidate(it))).is_some()
         };
         let looks = (wanted * table.len() / population(table)).min(wanted * LOOKS_PER_EXPIRING_KEY);
-        let mut left = looks;
+        let (mut left, mut missing) = (looks, wanted);
         // The hand goes round the table, so each key is looked at once before any is twice.
         while left > 0 {
             let rest = table.visit(table.hand, left, |slot, item| {
-                offer(Position::new(index.slot(slot), item.0.hash), &item);
+                missing =
+                    missing.saturating_sub(offer((slot, item.0.hash), &item, rng.u32(..)).into());
                 left = left.saturating_sub(1);
             });
             table.hand = rest.unwrap_or(Table::START);
         }
-        let missing = wanted.saturating_sub(sample.len() - before);
-        for due in
-            (missing > 0).then(|| table.deadlines.around(rng)).into_iter().flatten().take(missing)
-        {
-            let found = coldness(meter, &table.item_due(due));
-            sample.extend(found.map(|it| Candidate {
-                rank: (it, rng.u32(..)),
-                db,
-                position: due.1,
-            }));
+        if missing > 0 {
+            let mut lots = rng.fork();
+            expiring::sample(table, missing, rng, |spot, item| _ = offer(spot, item, lots.u32(..)));
+            with_new_floors.push(db);
         }
     }
+    with_new_floors.into_iter().for_each(|db| stripe.mark(db));
 }
 
 /// `None` if the policy spares the key.

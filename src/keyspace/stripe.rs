@@ -9,6 +9,7 @@ use super::{
     capture::{Capture, Piece},
     common::Common,
     event::Event,
+    expiring,
     item::{Contents, Item, Items},
     layout::{DbIndex, Key, LocalSlot, ShardIndex, StripeIndex},
     report::{Counters, StripeReport},
@@ -23,7 +24,7 @@ use crate::{
     dict::{Place, Vacancy},
     position::{Position, Seed},
     slot::Slot,
-    value::Value,
+    value::Handle,
 };
 
 /// Upkeep deletes at most this many keys, or takes this many other steps, in one call.
@@ -192,19 +193,36 @@ impl Stripe {
         found: Result<Place, Vacancy>,
         contents: Contents<'_>,
     ) {
-        let first_usage = self.meter.fresh();
-        let former =
-            self.table_to_change(db, key, found.ok()).store(key, found, contents, first_usage);
+        self.store_quietly(db, key, found, contents);
         if found.is_err() && self.indexes_prefixes {
             self.common.edit_index(self.shard, db, |index| index.insert(key.name));
         }
         self.tell_of_change(db, key);
+    }
+
+    /// Those who watch the key or wait for it are not told.
+    #[inline]
+    pub(super) fn store_quietly(
+        &mut self,
+        db: DbIndex,
+        key: Key<'_>,
+        found: Result<Place, Vacancy>,
+        contents: Contents<'_>,
+    ) {
+        let first_usage = self.meter.fresh();
+        let former =
+            self.table_to_change(db, key, found.ok()).store(key, found, contents, first_usage);
         self.free(former);
     }
 
     /// Returns the handle that the key had.
-    pub(super) fn remove(&mut self, db: DbIndex, key: Key<'_>, place: Place) -> Option<Value> {
-        let former = self.table_to_change(db, key, Some(place)).remove(key, place);
+    pub(super) fn remove(&mut self, db: DbIndex, key: Key<'_>, place: Place) -> Option<Handle> {
+        let table = self.table_to_change(db, key, Some(place));
+        let former = table.remove(key, place);
+        let keys = table.len();
+        if let Some(branches) = table.deadlines.prune(keys) {
+            self.common.reclaimer.free(branches);
+        }
         if self.indexes_prefixes {
             self.removed.push((db, key.position, key.name.into()));
         }
@@ -220,8 +238,8 @@ impl Stripe {
     }
 
     #[inline]
-    pub(super) fn free(&self, former: Option<Value>) {
-        if let Some(former) = former {
+    pub(super) fn free(&self, former: Option<Handle>) {
+        if let Some(former) = former.filter(Handle::is_slow_to_free) {
             self.common.reclaimer.free(former);
         }
     }
@@ -297,7 +315,7 @@ impl Stripe {
         loop {
             let db = self.upkeep_turn;
             self.upkeep_turn = self.tables.after(db);
-            while self.expire_soonest(db, horizon)
+            while self.expiry_step(db, horizon)
                 || self.tables.get_mut(db).rehash_step()
                 || self.index_step(db)
             {
@@ -314,12 +332,18 @@ impl Stripe {
         }
     }
 
-    /// Tells whether a key had expired.
-    fn expire_soonest(&mut self, db: DbIndex, now: Timestamp) -> bool {
-        let table = self.table(db);
-        let Some(due) = table.deadlines.soonest().filter(|due| due.0 < now) else { return false };
-        let name = SmallVec::<[u8; 64]>::from_slice(table.item_due(due).name());
-        let key = Key { name: &name, position: due.1 };
+    /// Deletes a key that has expired, or looks for one. Tells whether there may have been any.
+    fn expiry_step(&mut self, db: DbIndex, now: Timestamp) -> bool {
+        let table = self.tables.get_mut(db);
+        if table.deadlines.floor() >= now {
+            return false;
+        }
+        let Some((deadline, spot)) = expiring::soonest(table, Timestamp(now.0 - 1)) else {
+            return true;
+        };
+        let due = table.items_within(spot..=spot).find(|(_, it)| it.deadline() == Some(deadline));
+        let name = SmallVec::<[u8; 64]>::from_slice(due.expect("it was just seen").1.name());
+        let key = Key { name: &name, position: Position::new(self.index.slot(spot.0), spot.1) };
         table.find(key).map(|place| self.expire(db, key, place)).is_ok()
     }
 
@@ -397,8 +421,7 @@ impl Stripe {
     /// Publishing only lowers the floor and notes chores. This also does the opposite.
     pub(super) fn refresh_hints(&mut self) {
         let (mut floor, mut has_chores) = (Timestamp::NEVER, self.waiters.ready_since().is_some());
-        for (_, table) in self.tables.iter_mut() {
-            table.deadlines.raise_floor();
+        for (_, table) in self.tables.iter() {
             floor = floor.min(table.deadlines.floor());
             has_chores |= table.has_chores();
         }

@@ -1,21 +1,24 @@
 //! One stripe's part of one database: a dict for each slot, and the deadlines of their keys.
 
-use std::ops::{AddAssign, RangeInclusive};
+use std::{
+    iter,
+    ops::{AddAssign, RangeInclusive},
+};
 
 use super::{
-    deadlines::Deadlines,
+    deadlines::{Crowd, Deadlines, Spot},
     item::{CAPTURED, Contents, Item},
     layout::{DbIndex, Key, LocalSlot, STRIPE_SLOTS},
     usage::Usage,
 };
 use crate::{
+    allocator::Pages,
     clock::Timestamp,
     dict::{Dict, HeapSize, Place, Vacancy},
-    position::Position,
-    value::Value,
+    value::Handle,
 };
 
-static NO_KEYS: Dict<Value> = Dict::EMPTY;
+static NO_KEYS: Dict<Handle> = Dict::EMPTY;
 pub static NO_TABLE: Table = Table::EMPTY;
 
 /// What most commands read comes first. A write that changes no size stores to none of it, and so
@@ -24,7 +27,7 @@ pub static NO_TABLE: Table = Table::EMPTY;
 pub struct Table {
     /// They take 1 MiB for a whole database, which no eviction can free, so that does not count as
     /// used memory.
-    dicts: Option<Box<[Dict<Value>; STRIPE_SLOTS]>>,
+    dicts: Option<Box<[Dict<Handle>; STRIPE_SLOTS]>>,
     len: usize,
     bytes: usize,
     /// A bit for each dict that has a key.
@@ -50,9 +53,6 @@ pub struct Size {
     pub bytes: usize,
 }
 
-/// A position within a table: a slot and a hash.
-pub type Spot = (LocalSlot, u32);
-
 /// What is left to walk of a table.
 #[derive(Clone, Copy)]
 pub struct Pending {
@@ -64,7 +64,7 @@ pub struct Pending {
 impl Pending {
     #[inline]
     pub fn covers(self, key: Key<'_>) -> bool {
-        (key.slot(), key.position.hash()) >= self.from
+        spot_of(key) >= self.from
     }
 }
 
@@ -148,7 +148,7 @@ impl Table {
     }
 
     #[inline]
-    pub fn dict(&self, slot: LocalSlot) -> &Dict<Value> {
+    pub fn dict(&self, slot: LocalSlot) -> &Dict<Handle> {
         self.dicts.as_ref().map_or(&NO_KEYS, |dicts| &dicts[slot.0 % STRIPE_SLOTS])
     }
 
@@ -230,11 +230,11 @@ impl Table {
         found: Result<Place, Vacancy>,
         contents: Contents<'_>,
         first_usage: Usage,
-    ) -> Option<Value> {
+    ) -> Option<Handle> {
         let former = found.map(|place| self.item(key.slot(), place));
         let (deadline, usage) =
             former.map_or((None, first_usage), |it| (it.deadline(), it.usage()));
-        self.deadlines.change(key.position, deadline, contents.deadline);
+        self.note_deadline(key, deadline, contents.deadline);
         let is_ahead = self.pending.is_some_and(|pending| pending.covers(key));
         contents.with_payload(usage, if is_ahead { CAPTURED } else { 0 }, |payload| {
             if found.is_ok_and(|place| self.used_dict(key.slot()).overwrite(place, &payload)) {
@@ -254,28 +254,36 @@ impl Table {
         &mut self,
         slot: LocalSlot,
         place: Place,
-        change: impl FnOnce(&mut Value) -> R,
+        change: impl FnOnce(&mut Handle) -> R,
     ) -> Option<R> {
         self.edit(slot, |dict| dict.update_handle(place, change))
     }
 
     /// Returns the handle that the key had.
-    pub fn remove(&mut self, key: Key<'_>, place: Place) -> Option<Value> {
-        self.deadlines.change(key.position, self.item(key.slot(), place).deadline(), None);
+    pub fn remove(&mut self, key: Key<'_>, place: Place) -> Option<Handle> {
+        self.note_deadline(key, self.item(key.slot(), place).deadline(), None);
         self.edit(key.slot(), |dict| dict.remove(place))
     }
 
-    /// There is nearly always one at most.
-    pub fn items_at(&self, position: Position) -> impl Iterator<Item = Item<'_>> {
-        let entries = self.dict(LocalSlot::of(position.slot())).iter_from(position.hash());
-        entries.take_while(move |entry| entry.hash == position.hash()).map(Item)
+    /// In order. With one spot, there is nearly always one key at most.
+    #[inline]
+    pub fn items_within(
+        &self,
+        spots: RangeInclusive<Spot>,
+    ) -> impl Iterator<Item = (Spot, Item<'_>)> {
+        let (first, last) = spots.into_inner();
+        let slots = iter::successors(Some(first.0), |slot| self.next_used(LocalSlot(slot.0 + 1)));
+        let items = slots.take_while(move |&slot| slot <= last.0).flat_map(move |slot| {
+            let entries = self.dict(slot).iter_from(if slot == first.0 { first.1 } else { 0 });
+            entries.map(move |entry| ((slot, entry.hash), Item(entry)))
+        });
+        items.take_while(move |(spot, _)| *spot <= last)
     }
 
-    /// A key that has this deadline and position.
-    pub fn item_due(&self, (deadline, position): (Timestamp, Position)) -> Item<'_> {
-        self.items_at(position)
-            .find(|item| item.deadline() == Some(deadline))
-            .expect("a deadline has its key")
+    /// Shows one slot's blocks to `pages` from `from` on, and returns where to go on.
+    pub fn defragment(&mut self, (slot, hash): Spot, pages: &mut Pages) -> Option<Spot> {
+        let rest = self.dicts.as_mut()?[slot.0].defragment(hash, pages);
+        rest.map(|hash| (slot, hash)).or_else(|| Some((self.next_used(LocalSlot(slot.0 + 1))?, 0)))
     }
 
     /// Takes one step of some rehash, and tells whether there was one.
@@ -286,17 +294,24 @@ impl Table {
     }
 
     #[inline]
-    fn used_dict(&mut self, slot: LocalSlot) -> &mut Dict<Value> {
+    fn note_deadline(&mut self, key: Key<'_>, from: Option<Timestamp>, to: Option<Timestamp>) {
+        let in_slot = || self.dicts.as_ref().map_or(0, |dicts| dicts[key.slot().0].len());
+        let crowd = || Crowd { in_table: self.len, in_slot: in_slot() };
+        self.deadlines.change(spot_of(key), (from, to), crowd);
+    }
+
+    #[inline]
+    fn used_dict(&mut self, slot: LocalSlot) -> &mut Dict<Handle> {
         &mut self.dicts.as_mut().expect("the slot has a key")[slot.0 % STRIPE_SLOTS]
     }
 
     /// Every change to the size of a dict goes through here, which keeps the totals and the marks true.
     #[inline]
-    fn edit<R>(&mut self, slot: LocalSlot, change: impl FnOnce(&mut Dict<Value>) -> R) -> R {
+    fn edit<R>(&mut self, slot: LocalSlot, change: impl FnOnce(&mut Dict<Handle>) -> R) -> R {
         let bit = slot.0 % STRIPE_SLOTS;
         let dict = &mut self.dicts.get_or_insert_with(new_dicts)[bit];
         let shape =
-            |it: &Dict<Value>| (it.len(), it.heap_size(), it.size_class(), it.is_rehashing());
+            |it: &Dict<Handle>| (it.len(), it.heap_size(), it.size_class(), it.is_rehashing());
         let before @ (len, bytes, size_class, _) = shape(dict);
         let result = change(dict);
         if shape(dict) != before {
@@ -312,7 +327,12 @@ impl Table {
     }
 }
 
+#[inline]
+fn spot_of(key: Key<'_>) -> Spot {
+    (key.slot(), key.position.hash())
+}
+
 #[cold]
-fn new_dicts() -> Box<[Dict<Value>; STRIPE_SLOTS]> {
+fn new_dicts() -> Box<[Dict<Handle>; STRIPE_SLOTS]> {
     Box::new([Dict::EMPTY; STRIPE_SLOTS])
 }

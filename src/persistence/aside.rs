@@ -90,7 +90,7 @@ impl Persistence {
             if let Ok(model) = fs::metadata(files::snapshot_path(config)) {
                 file.set_permissions(model.permissions())?;
             }
-            snapshot.write(&self.keyspace, file, &self.is_interrupted)
+            snapshot.write(&self.keyspace, file, &self.settings, &self.is_interrupted)
         })?;
         for &time in older.iter().rev().skip(config.snapshots.max_set_aside - 1) {
             delete(&path_of(config, time));

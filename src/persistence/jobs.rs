@@ -164,7 +164,9 @@ impl Persistence {
             if !config.log.is_on && files::log_folder(&config).is_dir() {
                 files::replace(&files::unlogged_mark(&config), |_| Ok(()))?;
             }
-            let write = |file: &_| snapshot.write(&self.keyspace, file, &self.is_interrupted);
+            let write = |file: &_| {
+                snapshot.write(&self.keyspace, file, &self.settings, &self.is_interrupted)
+            };
             self.ledger.replace(&path, Growth::Finished, write)
         });
         let changes = snapshot.changes;
@@ -216,7 +218,8 @@ impl Persistence {
 
         let dir = &self.settings.current().dir;
         let written = tempfile::tempfile_in(dir).map_err(files::about(dir)).and_then(|file| {
-            let len = snapshot.write(&self.keyspace, &file, &self.is_interrupted)?;
+            let len =
+                snapshot.write(&self.keyspace, &file, &self.settings, &self.is_interrupted)?;
             Ok((Arc::new(file), len))
         });
         snapshot.finish(&self.keyspace);

@@ -1,4 +1,4 @@
-//! Writing the keys of one instant to a file. `keyspace::{Survey, capture, StripeIndex, Survey}` has how the instant is kept.
+//! Writing the keys of one instant to a file. `keyspace::capture` has how the instant is kept.
 
 use std::{
     fs::File,
@@ -10,9 +10,10 @@ use std::{
 use crc_fast::Digest;
 
 use crate::{
+    config::Settings,
     journal::History,
     keyspace::{Access, Conditions, Keyspace, Piece, StripeIndex, Survey},
-    rdb::{Encode, Sink, new_digest},
+    rdb::{Compressing, Encode, Sink, new_digest},
 };
 
 /// The names of the fields at the start of a file that we read as well as write.
@@ -80,16 +81,18 @@ impl Snapshot {
         &self,
         keyspace: &Keyspace,
         file: &File,
+        settings: &Settings,
         is_interrupted: &AtomicBool,
     ) -> io::Result<u64> {
         if self.is_torn {
             return Err(ErrorKind::Interrupted.into());
         }
-        let mut out = FileSink::new(file, self.is_durable);
+        let compresses = settings.current().snapshots.compresses;
+        let mut out = Compressing::new(FileSink::new(file, self.is_durable), compresses);
         out.put(&self.header);
         drain(keyspace, |piece| {
             match piece {
-                Piece::Encoded(bytes) => out.put(bytes),
+                Piece::Encoded(draft) => draft.write_to(&mut out),
                 Piece::Frozen { db, name, metadata, value } => {
                     out.put_select(db.get());
                     out.put_frozen_key(name, *metadata, value);
@@ -98,10 +101,10 @@ impl Snapshot {
             if is_interrupted.load(Ordering::Relaxed) {
                 return Err(ErrorKind::Interrupted.into());
             }
-            out.error.take().map_or(Ok(()), Err)
+            out.inner.error.take().map_or(Ok(()), Err)
         })?;
         out.put_end();
-        out.finish()
+        out.inner.finish()
     }
 
     /// Walks through whatever was not written, which takes the marks off the keys.

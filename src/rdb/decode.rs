@@ -178,7 +178,7 @@ fn add_scored(set: &mut SortedSet, member: &[u8], score: f64, rules: &Rules) -> 
     if score.is_nan() {
         return Err(BAD_SCORE);
     }
-    require_new(set.score(member).is_none())?;
+    require_new(set.view().score(member).is_none())?;
     set.put(member, None, score, rules);
     Ok(())
 }

@@ -5,7 +5,7 @@ use super::{
     output::{Sink, put_len, put_string},
     stream,
 };
-use crate::value::{End, Frozen, List, Stream, Value, ValueRef, decode_score};
+use crate::value::{End, Frozen, ListRef, Stream, ValueRef, decode_score};
 
 /// The records of a file.
 pub trait Encode: Sink + Sized {
@@ -48,7 +48,7 @@ pub trait Encode: Sink + Sized {
         let name = Some(name);
         match value {
             Frozen::String(text) => put_text(self, name, text),
-            Frozen::List(list) => put_list(self, name, list),
+            Frozen::List(list) => put_list(self, name, list.view()),
             Frozen::Set(set) => put_set(self, name, set.len(), set.iter().map(|it| it.name)),
             Frozen::SortedSet(set) => {
                 let members = set.iter().map(|member| (member.name, decode_score(member.value)));
@@ -91,13 +91,12 @@ type Name<'a> = Option<&'a [u8]>;
 #[inline]
 pub(super) fn put_value(out: &mut impl Sink, name: Name<'_>, value: ValueRef<'_>) {
     match value {
-        ValueRef::Inline(text) => put_text(out, name, text),
-        ValueRef::Held(Value::String(text)) => put_text(out, name, text),
-        ValueRef::Held(Value::List(list)) => put_list(out, name, list),
-        ValueRef::Held(Value::Set(set)) => put_set(out, name, set.len(), set.iter()),
-        ValueRef::Held(Value::SortedSet(set)) => put_sorted_set(out, name, set.len(), set.iter()),
-        ValueRef::Held(Value::Hash(hash)) => put_hash(out, name, hash.len(), hash.iter()),
-        ValueRef::Held(Value::Stream(stream)) => put_stream(out, name, stream),
+        ValueRef::String(text, _) => put_text(out, name, text),
+        ValueRef::List(list) => put_list(out, name, list),
+        ValueRef::Set(set) => put_set(out, name, set.len(), set.iter()),
+        ValueRef::SortedSet(set) => put_sorted_set(out, name, set.len(), set.iter()),
+        ValueRef::Hash(hash) => put_hash(out, name, hash.len(), hash.iter()),
+        ValueRef::Stream(stream) => put_stream(out, name, stream),
     }
 }
 
@@ -113,10 +112,10 @@ fn put_text(out: &mut impl Sink, name: Name<'_>, text: &[u8]) {
     put_string(out, text);
 }
 
-fn put_list(out: &mut impl Sink, name: Name<'_>, list: &List) {
+fn put_list(out: &mut impl Sink, name: Name<'_>, list: ListRef<'_>) {
     put_kind(out, kind::LIST, name);
     put_len(out, list.len());
-    list.iter(End::Front).for_each(|item| put_string(out, item));
+    list.iter(End::Front).for_each(|item| put_string(out, &item));
 }
 
 fn put_set(
@@ -130,31 +129,31 @@ fn put_set(
     members.for_each(|member| put_string(out, member.as_ref()));
 }
 
-fn put_sorted_set<'a>(
+fn put_sorted_set(
     out: &mut impl Sink,
     name: Name<'_>,
     len: usize,
-    members: impl Iterator<Item = (&'a [u8], f64)>,
+    members: impl Iterator<Item = (impl AsRef<[u8]>, f64)>,
 ) {
     put_kind(out, kind::ZSET, name);
     put_len(out, len);
     for (member, score) in members {
-        put_string(out, member);
+        put_string(out, member.as_ref());
         out.put(&score.to_le_bytes());
     }
 }
 
-fn put_hash<'a>(
+fn put_hash(
     out: &mut impl Sink,
     name: Name<'_>,
     len: usize,
-    fields: impl Iterator<Item = (&'a [u8], &'a [u8])>,
+    fields: impl Iterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
 ) {
     put_kind(out, kind::HASH, name);
     put_len(out, len);
     for (field, value) in fields {
-        put_string(out, field);
-        put_string(out, value);
+        put_string(out, field.as_ref());
+        put_string(out, value.as_ref());
     }
 }
 

@@ -1,5 +1,6 @@
 //! Redis's file format, and the payloads of DUMP. Nothing here knows of files or the keyspace.
 
+mod compress;
 mod decode;
 mod encode;
 mod functions;
@@ -17,6 +18,7 @@ use std::io;
 
 use crc_fast::{CrcAlgorithm, Digest};
 
+pub use compress::{Compressing, Draft};
 pub use encode::Encode;
 pub use functions::{dump_libraries, restore_libraries};
 pub use output::Sink;

@@ -2,9 +2,22 @@
 
 use crate::number::parse_integer;
 
+/// As in Redis, no shorter string is compressed.
+const MAX_PLAIN_BYTES: usize = 20;
+
 /// Where encoded bytes go. One that can fail keeps its error for later.
 pub trait Sink {
     fn put(&mut self, bytes: &[u8]);
+
+    /// Writes a string that is long enough to be compressed.
+    #[inline]
+    fn put_long_string(&mut self, text: &[u8])
+    where
+        Self: Sized,
+    {
+        put_len(self, text.len());
+        self.put(text);
+    }
 }
 
 impl Sink for Vec<u8> {
@@ -38,6 +51,9 @@ pub(super) fn put_number(out: &mut impl Sink, number: u64) {
 #[inline]
 pub(super) fn put_string(out: &mut impl Sink, text: &[u8]) {
     const MAX_INTEGER_CHARS: usize = "-2147483648".len();
+    if text.len() > MAX_PLAIN_BYTES {
+        return out.put_long_string(text);
+    }
     let integer = (text.len() <= MAX_INTEGER_CHARS).then(|| parse_integer(text)).flatten();
     let Some(integer) = integer.and_then(|integer| i32::try_from(integer).ok()) else {
         put_len(out, text.len());

@@ -2,9 +2,9 @@
 //!
 //! Each function gives the items in order, or `None` if the bytes are not such a layout.
 
-use crate::{number::parse_integer, value::Name};
+use crate::{number::parse_integer, value::Text};
 
-pub type Items<'a> = Vec<Name<'a>>;
+pub type Items<'a> = Vec<Text<'a>>;
 
 const END: u8 = 0xFF;
 /// In a header: too many items to say.
@@ -29,16 +29,16 @@ impl<'a> Bytes<'a> {
         self.little_endian(width)?.try_into().ok()
     }
 
-    fn string(&mut self, len: usize) -> Option<Name<'a>> {
-        self.take(len).map(Name::Stored)
+    fn string(&mut self, len: usize) -> Option<Text<'a>> {
+        self.take(len).map(Text::Stored)
     }
 
-    fn integer(&mut self, width: usize) -> Option<Name<'a>> {
+    fn integer(&mut self, width: usize) -> Option<Text<'a>> {
         Some(signed(self.little_endian(width)?, 8 * width))
     }
 
     /// Reads items up to the end marker, which must be the last byte.
-    fn items(mut self, mut item: impl FnMut(&mut Self) -> Option<Name<'a>>) -> Option<Items<'a>> {
+    fn items(mut self, mut item: impl FnMut(&mut Self) -> Option<Text<'a>>) -> Option<Items<'a>> {
         let mut items = Vec::new();
         while self.0 != [END] {
             items.push(item(&mut self)?);
@@ -47,8 +47,8 @@ impl<'a> Bytes<'a> {
     }
 }
 
-fn signed(value: u64, bits: usize) -> Name<'static> {
-    Name::print(&((value << (64 - bits)) as i64 >> (64 - bits)))
+fn signed(value: u64, bits: usize) -> Text<'static> {
+    Text::print((value << (64 - bits)) as i64 >> (64 - bits))
 }
 
 fn has_count(items: &Items<'_>, count: usize) -> bool {
@@ -96,7 +96,7 @@ pub fn ziplist(blob: &[u8]) -> Option<Items<'_>> {
             0xF0 => return bytes.integer(3),
             0xD0 => return bytes.integer(4),
             0xE0 => return bytes.integer(8),
-            small @ 0xF1..=0xFD => return Some(Name::print(&(small - 0xF1).into())),
+            small @ 0xF1..=0xFD => return Some(Text::print((small - 0xF1).into())),
             _ => return None,
         };
         bytes.string(len)
@@ -121,9 +121,9 @@ pub fn listpack(blob: &[u8]) -> Option<Items<'_>> {
     items.filter(|items| size == blob.len() && has_count(items, count))
 }
 
-fn listpack_item<'a>(bytes: &mut Bytes<'a>) -> Option<Name<'a>> {
+fn listpack_item<'a>(bytes: &mut Bytes<'a>) -> Option<Text<'a>> {
     let len = match bytes.byte()? {
-        small @ ..0x80 => return Some(Name::print(&small.into())),
+        small @ ..0x80 => return Some(Text::print(small.into())),
         short @ 0x80..0xC0 => (short - 0x80).into(),
         high @ 0xC0..0xE0 => {
             return Some(signed(u16::from_be_bytes([high - 0xC0, bytes.byte()?]).into(), 13));

@@ -1,10 +1,13 @@
 //! What DUMP gives and RESTORE takes: `kind, value, version: u16, checksum: u64`.
 
 use super::{
-    NEWEST_REDIS_VERSION, Problem, Result, VALKEY_VERSION, VERSION, decode, encode::put_value,
-    input::Input, kind, new_digest,
+    NEWEST_REDIS_VERSION, Problem, Result, VALKEY_VERSION, VERSION, compress::Compressing, decode,
+    encode::put_value, input::Input, kind, new_digest,
 };
-use crate::value::{Rules, Value, ValueRef};
+use crate::{
+    boxed::fitted,
+    value::{Rules, Value, ValueRef},
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum BadPayload {
@@ -16,10 +19,10 @@ pub enum BadPayload {
     Unsupported(Problem),
 }
 
-pub fn dump(value: ValueRef<'_>) -> Vec<u8> {
-    let mut payload = Vec::new();
+pub fn dump(value: ValueRef<'_>, compresses: bool) -> Vec<u8> {
+    let mut payload = Compressing::new(Vec::new(), compresses);
     put_value(&mut payload, None, value);
-    sealed(payload)
+    sealed(payload.inner)
 }
 
 pub fn sealed(mut payload: Vec<u8>) -> Vec<u8> {
@@ -51,7 +54,7 @@ fn read_value(input: &mut Input<&[u8]>, rules: &Rules) -> Result<Option<Value>> 
         kind::STRING => {
             let mut text = Vec::new();
             input.string(&mut text)?;
-            Ok(Some(Value::String(text.into_boxed_slice().into())))
+            Ok(Some(Value::String(fitted(text).into_vec().into())))
         }
         kind => decode::collection(input, kind, None, rules),
     }

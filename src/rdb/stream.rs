@@ -30,7 +30,7 @@ use crate::{
     number::parse_integer,
     throttle::Throttle,
     value::{
-        Name,
+        Text,
         stream::{Chunk, Delivery, Entries, Group, History, Id, Progress, Stream},
     },
 };
@@ -240,7 +240,7 @@ impl<R: Read> Decoder<'_, R> {
 }
 
 /// The items of a node that are left to read.
-struct Node<'a>(&'a [Name<'a>]);
+struct Node<'a>(&'a [Text<'a>]);
 
 impl<'a> Node<'a> {
     /// Deleted entries are left out. The others must ascend from above `floor`.

@@ -5,7 +5,7 @@ use crate::{
     config::{Config, NodeLimit},
     position::Seed,
     value::{
-        Collection, Rules, Stream, ValueRef,
+        Collection, Rules, Standing, Stream, ValueRef,
         stream::{Delivery, Group, Id, Keep, Precision},
     },
 };
@@ -22,7 +22,7 @@ fn sealed(body: &[u8]) -> Vec<u8> {
 /// The value as we write it, which is the plainest layout.
 fn plain(body: &[u8]) -> std::result::Result<Vec<u8>, String> {
     let value = restore(&sealed(body), &rules()).map_err(|error| error.to_string())?;
-    let payload = dump(ValueRef::Held(&value));
+    let payload = dump(value.view(), false);
     Ok(payload[..payload.len() - 10].to_vec())
 }
 
@@ -136,7 +136,7 @@ fn work_on(stream: &mut Stream) {
 fn a_mangled_stream_is_refused_or_can_be_worked_on() {
     let (mut rng, mut accepted, mut stream) = (Rng::with_seed(2), 0, Stream::default());
     work_on(&mut stream);
-    let payload = dump(ValueRef::Held(&stream.into_value()));
+    let payload = dump(stream.into_value().view(), false);
     let body = &payload[..payload.len() - 10];
     assert_eq!(plain(body).as_deref(), Ok(body));
     for _ in 0..50_000 {
@@ -144,8 +144,8 @@ fn a_mangled_stream_is_refused_or_can_be_worked_on() {
             && let Some(stream) = Stream::within_mut(&mut value)
         {
             work_on(stream);
-            let payload = dump(ValueRef::Held(&value));
-            assert_eq!(dump(ValueRef::Held(&restore(&payload, &rules()).unwrap())), payload);
+            let payload = dump(value.view(), false);
+            assert_eq!(dump(restore(&payload, &rules()).unwrap().view(), false), payload);
             accepted += 1;
         }
     }
@@ -169,7 +169,7 @@ fn no_cut_and_no_flipped_bit_goes_unnoticed() {
     file.put_aux("name", 7);
     file.put_select(3);
     let metadata = Metadata { deadline: Some(Timestamp(5)), heat: Some(Heat::IdleSeconds(99)) };
-    file.put_key(b"key", metadata, ValueRef::Inline(b"value"));
+    file.put_key(b"key", metadata, ValueRef::String(b"value", Standing::Compact));
     file.put_end();
     file.extend(checksum(&file));
     assert_eq!(count_keys(&file).unwrap(), 1);

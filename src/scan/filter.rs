@@ -4,7 +4,6 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::found::length;
 use crate::{glob::Glob, keyspace::Item, value::Type};
 
 /// All that narrows a scan of keys. It goes as it is to the other nodes of a cluster.
@@ -49,7 +48,7 @@ impl Filter {
             && self
                 .lifetime
                 .is_none_or(|it| (it == Lifetime::Volatile) == item.deadline().is_some())
-            && (self.min_length == 0 || length(item.value()) >= self.min_length)
+            && (self.min_length == 0 || item.value().length() >= self.min_length)
             && (self.min_bytes == 0 || item.size() >= self.min_bytes)
             && (self.min_idle_seconds == 0 || idle_seconds() as usize >= self.min_idle_seconds)
     }

@@ -2,13 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    clock::Timestamp,
-    keyspace::Item,
-    position::Position,
-    resp::Reply,
-    value::{Type, Value, ValueRef},
-};
+use crate::{clock::Timestamp, keyspace::Item, position::Position, resp::Reply, value::Type};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Detail {
@@ -36,7 +30,7 @@ impl Meta {
     pub fn of(item: &Item<'_>, now: impl FnOnce() -> Timestamp) -> Self {
         Self {
             kind: item.value().type_of(),
-            length: length(item.value()),
+            length: item.value().length(),
             bytes: item.size(),
             millis_left: item.deadline().map(|deadline| deadline.0 - now().0),
         }
@@ -59,17 +53,4 @@ fn write_with_meta(reply: &mut Reply, name: &[u8], meta: Meta) {
     reply.count(meta.length);
     reply.count(meta.bytes);
     reply.integer(meta.millis_left.unwrap_or(-1));
-}
-
-/// The bytes of a string, or the entries of a collection.
-pub(super) fn length(value: ValueRef<'_>) -> usize {
-    match value {
-        ValueRef::Inline(text) => text.len(),
-        ValueRef::Held(Value::String(text)) => text.len(),
-        ValueRef::Held(Value::List(list)) => list.len(),
-        ValueRef::Held(Value::Set(set)) => set.len(),
-        ValueRef::Held(Value::SortedSet(set)) => set.len(),
-        ValueRef::Held(Value::Hash(hash)) => hash.len(),
-        ValueRef::Held(Value::Stream(stream)) => stream.len(),
-    }
 }

@@ -12,7 +12,7 @@ use crate::{
     number::format_double,
     position::Position,
     resp::Reply,
-    value::{Hash, MemberTable, Set, Type, Value, ValueRef, WrongType, decode_score},
+    value::{Text, Type, ValueRef, WrongType, decode_score},
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,63 +51,84 @@ impl MemberWalk {
     ) -> Result<ControlFlow<Stop>, WrongType> {
         let seed = access.seed();
         let Some(item) = access.entry(&self.key).into_item() else { return Ok(Continue(())) };
-        let value = match item.value() {
-            ValueRef::Held(value) if item.value().type_of() == self.expected => value,
-            _ => return Err(WrongType),
-        };
-        let mut add_compact = |name: &[u8], value: &[u8]| {
-            let is_due = || {
-                *range.start() == Position::FIRST
-                    || Position::of_member(seed.hash(name)) >= *range.start()
+        let value =
+            Some(item.value()).filter(|it| it.type_of() == self.expected).ok_or(WrongType)?;
+        if let Some(table) = value.table() {
+            let members =
+                table.iter_from(range.start().hash()).map(|it| (it.hash, it.name, it.value));
+            let write = |reply: &mut Reply, name: &[u8], value: &[u8]| match self.expected {
+                Type::SortedSet => self.write(reply, name, || Column::Score(decode_score(value))),
+                _ => self.write(reply, name, || Column::Text(Text::Stored(value))),
             };
-            page.add_regardless(pattern.matches(name) && is_due(), |reply| {
-                self.write(reply, name, value)
-            });
+            return Ok(walk(members, &range, pattern, page, write));
+        }
+        let members: Vec<_> = match value {
+            ValueRef::Set(set) => {
+                set.iter().map(|it| (it, Column::Text(Text::Stored(&[])))).collect()
+            }
+            ValueRef::Hash(hash) => {
+                hash.iter().map(|(name, it)| (name, Column::Text(it))).collect()
+            }
+            ValueRef::SortedSet(set) => {
+                set.iter().map(|(name, it)| (name, Column::Score(it))).collect()
+            }
+            ValueRef::String(..) | ValueRef::List(_) | ValueRef::Stream(_) => {
+                return Err(WrongType);
+            }
         };
-        match value {
-            Value::Set(Set::Table(table)) | Value::Hash(Hash::Table(table)) => {
-                return Ok(self.walk_table(table, range, pattern, page));
+        let is_due = |hash| Position::of_member(hash) >= *range.start();
+        if value.is_compact() {
+            for (name, column) in &members {
+                let is_wanted = pattern.matches(name)
+                    && (*range.start() == Position::FIRST || is_due(seed.hash(name)));
+                page.add_regardless(is_wanted, |reply| self.write(reply, name, || *column));
             }
-            Value::SortedSet(set) if let Some(table) = set.table() => {
-                return Ok(self.walk_table(table, range, pattern, page));
-            }
-            Value::Set(set) => set.iter().for_each(|name| add_compact(&name, &[])),
-            Value::Hash(hash) => hash.iter().for_each(|(name, value)| add_compact(name, value)),
-            Value::SortedSet(set) => {
-                set.iter().for_each(|(name, score)| add_compact(name, &score.to_le_bytes()))
-            }
-            Value::String(_) | Value::List(_) | Value::Stream(_) => return Err(WrongType),
+            return Ok(Continue(()));
         }
-        Ok(Continue(()))
-    }
-
-    fn walk_table(
-        &self,
-        table: &MemberTable,
-        range: RangeInclusive<Position>,
-        pattern: &Glob,
-        page: &mut Page,
-    ) -> ControlFlow<Stop> {
-        for member in table.iter_from(range.start().hash()) {
-            let position = Position::of_member(member.hash);
-            if position > *range.end() {
-                break;
-            }
-            page.examine(position, member.name)?;
-            if pattern.matches(member.name) {
-                page.add(|reply| self.write(reply, member.name, member.value))?;
-            }
-        }
-        Continue(())
+        // To a client this is a table, although it is still small enough to be packed.
+        let hashed = members.iter().map(|(name, column)| (seed.hash(name), &name[..], *column));
+        let mut due: Vec<_> = hashed.filter(|it| is_due(it.0)).collect();
+        due.sort_unstable_by_key(|it| it.0);
+        let write = |reply: &mut Reply, name: &[u8], column| self.write(reply, name, || column);
+        Ok(walk(due.into_iter(), &range, pattern, page, write))
     }
 
     #[inline]
-    fn write(&self, reply: &mut Reply, name: &[u8], value: &[u8]) {
+    fn write<'a>(&self, reply: &mut Reply, name: &[u8], column: impl FnOnce() -> Column<'a>) {
         reply.bulk(name);
-        match (self.columns, self.expected) {
-            (Columns::Names, _) => {}
-            (_, Type::SortedSet) => reply.bulk(format_double(decode_score(value))),
-            _ => reply.bulk(value),
+        match (self.columns == Columns::NamesAndValues).then(column) {
+            None => {}
+            Some(Column::Text(text)) => reply.bulk(text),
+            Some(Column::Score(score)) => reply.bulk(format_double(score)),
         }
     }
+}
+
+/// What goes with a name.
+#[derive(Clone, Copy)]
+enum Column<'a> {
+    Text(Text<'a>),
+    Score(f64),
+}
+
+/// The members come in order of hash, from the start of `range` on.
+#[inline]
+fn walk<'a, V>(
+    members: impl Iterator<Item = (u32, &'a [u8], V)>,
+    range: &RangeInclusive<Position>,
+    pattern: &Glob,
+    page: &mut Page,
+    write: impl Fn(&mut Reply, &[u8], V),
+) -> ControlFlow<Stop> {
+    for (hash, name, value) in members {
+        let position = Position::of_member(hash);
+        if position > *range.end() {
+            break;
+        }
+        page.examine(position, name)?;
+        if pattern.matches(name) {
+            page.add(|reply| write(reply, name, value))?;
+        }
+    }
+    Continue(())
 }

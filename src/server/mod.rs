@@ -8,6 +8,7 @@ mod limits;
 mod listen;
 mod lobby;
 mod logging;
+mod memory;
 mod metrics_page;
 mod process;
 mod service;
@@ -141,6 +142,7 @@ pub struct Server {
     link: Worker,
     _loops: Vec<Worker>,
     _persistence: persistence::Threads,
+    _memory: memory::Keeper,
     engine: Arc<Engine>,
 }
 
@@ -157,6 +159,7 @@ impl Server {
             let worker =
                 Worker::start_movable(format!("loop-{}", shard.get()), engine.shutdown.done())?;
             worker.handle().spawn(upkeep::run(TABLE.runner(engine.clone()), shard));
+            worker.handle().spawn(upkeep::release_pages());
             workers.push(worker);
         }
         workers[0].handle().spawn(upkeep::enforce_memory_limit(engine.clone()));
@@ -206,6 +209,7 @@ impl Server {
             link: start("link")?,
             _loops: workers,
             _persistence,
+            _memory: memory::Keeper::start(engine.clone())?,
             engine: engine.clone(),
         })
     }

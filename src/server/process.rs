@@ -13,7 +13,7 @@ use super::{
     Server, logging,
     service::{self, Service},
 };
-use crate::{admin::ShutdownOptions, config::Config, keyspace::Conditions};
+use crate::{admin::ShutdownOptions, allocator, config::Config, keyspace::Conditions};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const USAGE: &str = "\
@@ -58,6 +58,7 @@ fn serve(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
     if service::must_detach(&config.service) {
         return Ok(service::detach(&args)?);
     }
+    allocator::tune();
     logging::start(&mut config)?;
     settle_huge_pages(&mut config);
     abort_on_panic();

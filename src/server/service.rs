@@ -59,7 +59,9 @@ impl Service {
         if let Some(name) = systemd_socket(&self.0) {
             let address = match name.as_encoded_bytes() {
                 #[cfg(target_os = "linux")]
-                [b'@', rest @ ..] => std::os::linux::net::SocketAddrExt::from_abstract_name(rest),
+                [b'@', rest @ ..] => {
+                    <SocketAddr as std::os::linux::net::SocketAddrExt>::from_abstract_name(rest)
+                }
                 _ => SocketAddr::from_pathname(name),
             };
             UnixDatagram::unbound()?.send_to_addr(b"READY=1\n", &address?)?;

@@ -9,6 +9,7 @@ use std::{
 use tokio::task::JoinHandle;
 
 use crate::{
+    allocator,
     engine::{Engine, Runner, lock_and_serve, make_room},
     keyspace::{ShardIndex, StripeIndex},
 };
@@ -130,6 +131,14 @@ pub async fn every_second(engine: Arc<Engine>) {
                 client.mailbox.ring();
             }
         }
+    }
+}
+
+/// A page that another thread has emptied stays with the loop that filled it, until that loop looks.
+pub async fn release_pages() {
+    loop {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        allocator::collect();
     }
 }
 

@@ -1,12 +1,12 @@
 //! Handing a large value to a snapshot without copying it.
 
-use bytes::Bytes;
+use std::sync::Arc;
 
-use super::{Hash, List, MemberTable, Set, Stream, Value};
+use super::{Hash, List, MemberTable, Set, SortedSet, Stream, Value};
 
 /// A value as it was at one moment. It shares its memory with the live value.
 pub enum Frozen {
-    String(Bytes),
+    String(Arc<Vec<u8>>),
     List(List),
     Set(MemberTable),
     /// Its values are for [`super::decode_score`].
@@ -16,16 +16,16 @@ pub enum Frozen {
 }
 
 impl Value {
-    /// `None` for a compact collection.
+    /// `None` for a packed set, hash or sorted set.
     pub fn freeze(&self) -> Option<Frozen> {
         Some(match self {
             Self::String(text) => Frozen::String(text.clone()),
-            Self::List(list) => Frozen::List(List::clone(list)),
+            Self::List(list) => Frozen::List(list.clone()),
             Self::Set(Set::Table(table)) => Frozen::Set(table.share()),
-            Self::SortedSet(set) => Frozen::SortedSet(set.table()?.share()),
+            Self::SortedSet(SortedSet::Large(set)) => Frozen::SortedSet(set.scores.share()),
             Self::Hash(Hash::Table(table)) => Frozen::Hash(table.share()),
             Self::Stream(stream) => Frozen::Stream(stream.clone()),
-            Self::Set(_) | Self::Hash(_) => return None,
+            Self::Set(_) | Self::SortedSet(_) | Self::Hash(_) => return None,
         })
     }
 
@@ -33,11 +33,12 @@ impl Value {
     /// whether more is left.
     pub fn thaw(&mut self) -> bool {
         const FOLDED_AT_ONCE: usize = 64;
-        let table = match self {
-            Self::Set(Set::Table(table)) | Self::Hash(Hash::Table(table)) => Some(&mut **table),
-            Self::SortedSet(set) => set.table_mut(),
-            _ => None,
-        };
-        table.is_some_and(|table| table.fold(FOLDED_AT_ONCE))
+        match self {
+            Self::Set(Set::Table(table)) | Self::Hash(Hash::Table(table)) => {
+                table.fold(FOLDED_AT_ONCE)
+            }
+            Self::SortedSet(SortedSet::Large(set)) => set.scores.fold(FOLDED_AT_ONCE),
+            _ => false,
+        }
     }
 }

@@ -8,9 +8,10 @@ use std::{iter::Peekable, sync::Arc};
 
 use either::Either;
 
-use super::MAX_INLINE_BYTES;
 use crate::{
-    dict::{self, Entry, HeapSize, Payload},
+    allocator::Pages,
+    boxed::allocated,
+    dict::{self, Entry, HeapSize, MAX_INLINE_BYTES, Payload},
     position::Seed,
 };
 
@@ -52,7 +53,10 @@ fn unless_tombstone(entry: Entry<'_, Box<[u8]>>) -> Option<Member<'_>> {
 
 impl HeapSize for MemberTable {
     fn heap_size(&self) -> usize {
-        size_of::<Self>() + size_of::<Dict>() + self.base.heap_size() + self.overlay.heap_size()
+        allocated(size_of::<Self>())
+            + allocated(size_of::<Dict>() + 2 * size_of::<usize>())
+            + self.base.heap_size()
+            + self.overlay.heap_size()
     }
 }
 
@@ -68,6 +72,16 @@ impl MemberTable {
         Self { seed: *seed, len: 0, base: Arc::default(), overlay: Dict::EMPTY }
     }
 
+    /// No name may repeat.
+    pub fn of(
+        members: impl Iterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
+        seed: &Seed,
+    ) -> Self {
+        let mut table = Self::new(seed);
+        members.for_each(|(name, value)| _ = table.insert(name.as_ref(), value.as_ref()));
+        table
+    }
+
     /// The table as it is now, for a reader that will soon drop it.
     pub fn share(&self) -> Self {
         Self { base: self.base.clone(), overlay: self.overlay.clone(), ..*self }
@@ -80,6 +94,24 @@ impl MemberTable {
     #[cfg(test)]
     pub fn is_rehashing(&self) -> bool {
         self.base.is_rehashing()
+    }
+
+    pub fn hash_of(&self, name: &[u8]) -> u32 {
+        self.seed.hash(name)
+    }
+
+    /// There is nearly always one at most.
+    #[inline]
+    pub fn with_hash(&self, hash: u32) -> impl Iterator<Item = Member<'_>> {
+        self.base.fetch_bucket(hash);
+        let has_hash = move |entry: &Entry<'_, _>| entry.hash == hash;
+        let is_unchanged = |it: &Entry<'_, _>| {
+            self.overlay.is_empty() || self.overlay.find(it.hash, it.key).is_err()
+        };
+        let unchanged = self.base.iter_from(hash).take_while(has_hash).filter(is_unchanged);
+        unchanged
+            .chain(self.overlay.iter_from(hash).take_while(has_hash))
+            .filter_map(unless_tombstone)
     }
 
     pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
@@ -136,6 +168,12 @@ impl MemberTable {
         !self.overlay.is_empty()
     }
 
+    /// `from` and the result are hashes. It passes over a table that a snapshot shares.
+    pub fn defragment(&mut self, from: u64, pages: &mut Pages) -> Option<u64> {
+        let base = Arc::get_mut(&mut self.base)?;
+        base.defragment(u32::try_from(from).ok()?, pages).map(u64::from)
+    }
+
     #[inline]
     fn find(&self, hash: u32, name: &[u8]) -> Option<Member<'_>> {
         if !self.overlay.is_empty()
@@ -189,6 +227,7 @@ fn put(dict: &mut Dict, hash: u32, name: &[u8], value: Option<&[u8]>) -> bool {
 fn store(dict: &mut Dict, hash: u32, name: &[u8], payload: Payload<'_, Box<[u8]>>) -> bool {
     let found = dict.find_cold(hash, name);
     match found {
+        Ok(place) if dict.overwrite(place, &payload) => {}
         Ok(place) => drop(dict.replace(place, payload)),
         Err(vacancy) => dict.insert(vacancy, hash, name, payload),
     }
@@ -227,7 +266,7 @@ mod tests {
         for round in 0..60 {
             let share = (round % 3 != 0).then(|| (table.share(), model.clone()));
             for _ in 0..rng.usize(..600) {
-                let (name, value) = (rng.u32(..900).to_be_bytes(), vec![7; rng.usize(..150)]);
+                let (name, value) = (rng.u32(..900).to_be_bytes(), vec![7; rng.usize(..300)]);
                 if rng.u32(..10) > round % 10 {
                     let is_new = model.insert(name.into(), value.clone()).is_none();
                     assert_eq!(table.insert(&name, &value), is_new);

@@ -1,43 +1,43 @@
 //! What a key can hold. Nothing here knows of keys, time or replies.
 
 pub mod bits;
+mod element;
+mod flat;
 mod frozen;
 pub mod geo;
 mod hash;
 pub mod hyperloglog;
+mod integers;
 mod list;
 mod member_table;
 mod pack;
+mod rules;
 mod sample;
 mod set;
 mod sorted_set;
 pub mod stream;
 #[cfg(test)]
 mod tests;
+mod text;
 
-use bytes::Bytes;
+use std::sync::Arc;
 
+pub use flat::{Form, Handle, MAX_FLAT_STRING_BYTES, Shape};
 pub use frozen::Frozen;
-pub use hash::Hash;
-pub use list::{End, List};
+pub use hash::{Hash, HashRef};
+pub use list::{End, List, ListRef};
 pub use member_table::MemberTable;
+pub use rules::{Rules, Standing};
 pub use sample::Sample;
-pub use set::{Name, Set};
-pub use sorted_set::{Order, SortedSet, decode_score};
+pub use set::{Set, SetRef};
+pub use sorted_set::{Order, SortedSet, SortedSetRef, decode_score};
 pub use stream::Stream;
+pub use text::Text;
 
 use crate::{
-    boxed::allocated, config::CompactLimits, dict::HeapSize, number::parse_integer, position::Seed,
+    allocator::Pages, boxed::allocated, config::CompactLimits, dict::HeapSize,
+    number::parse_integer,
 };
-
-/// A string or a hash's value up to this long is kept inside its bucket.
-pub const MAX_INLINE_BYTES: usize = 128;
-
-/// What a collection needs to know in order to grow.
-pub struct Rules {
-    pub seed: Seed,
-    pub limits: CompactLimits,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Type {
@@ -70,10 +70,11 @@ impl Type {
 #[derive(Debug)]
 pub struct WrongType;
 
+/// A value that is being changed or moved, or that is too large to be [flat](Handle).
 #[derive(Clone)]
 pub enum Value {
-    String(Bytes),
-    List(Box<List>),
+    String(Arc<Vec<u8>>),
+    List(List),
     Set(Set),
     SortedSet(SortedSet),
     Hash(Hash),
@@ -83,33 +84,102 @@ pub enum Value {
 impl HeapSize for Value {
     fn heap_size(&self) -> usize {
         match self {
-            Self::String(bytes) => allocated(bytes.len()),
-            Self::List(list) => size_of::<List>() + list.heap_size(),
+            Self::String(text) => {
+                allocated(size_of::<Vec<u8>>() + 2 * size_of::<usize>())
+                    + allocated(text.capacity())
+            }
+            Self::List(list) => list.heap_size(),
             Self::Set(set) => set.heap_size(),
             Self::SortedSet(sorted_set) => sorted_set.heap_size(),
             Self::Hash(hash) => hash.heap_size(),
-            Self::Stream(stream) => size_of::<Stream>() + stream.heap_size(),
+            Self::Stream(stream) => allocated(size_of::<Stream>()) + stream.heap_size(),
         }
     }
 }
 
-/// A value as it is stored.
+impl Value {
+    #[inline]
+    pub fn view(&self) -> ValueRef<'_> {
+        match self {
+            Self::String(text) => ValueRef::String(text, Standing::Outgrown),
+            Self::List(list) => ValueRef::List(list.view()),
+            Self::Set(set) => ValueRef::Set(set.view()),
+            Self::SortedSet(set) => ValueRef::SortedSet(set.view()),
+            Self::Hash(hash) => ValueRef::Hash(hash.view()),
+            Self::Stream(stream) => ValueRef::Stream(stream),
+        }
+    }
+
+    /// Shows its blocks to `pages` until the step is over, and returns where to go on. The first step is
+    /// from 0. If the value changes between two steps, some blocks are missed or shown twice.
+    pub fn defragment(&mut self, from: u64, pages: &mut Pages) -> Option<u64> {
+        match self {
+            Self::String(text) => pages.visit_shared(text, |text, pages| pages.visit_vec(text)),
+            Self::List(list) => return list.defragment(from, pages),
+            Self::Set(Set::Table(table)) | Self::Hash(Hash::Table(table)) => {
+                return table.defragment(from, pages);
+            }
+            Self::SortedSet(SortedSet::Large(set)) => return set.defragment(from, pages),
+            Self::Stream(stream) => return stream.entries.defragment(from, pages),
+            Self::Set(_) | Self::SortedSet(_) | Self::Hash(_) => {}
+        }
+        None
+    }
+}
+
+/// A value wherever it lies.
 #[derive(Clone, Copy)]
 pub enum ValueRef<'a> {
-    /// A short string, inside its bucket.
-    Inline(&'a [u8]),
-    Held(&'a Value),
+    /// One that has been changed in place is outgrown.
+    String(&'a [u8], Standing),
+    List(ListRef<'a>),
+    Set(SetRef<'a>),
+    SortedSet(SortedSetRef<'a>),
+    Hash(HashRef<'a>),
+    Stream(&'a Stream),
 }
 
 impl<'a> ValueRef<'a> {
+    #[inline]
     pub fn type_of(self) -> Type {
         match self {
-            Self::Inline(_) | Self::Held(Value::String(_)) => Type::String,
-            Self::Held(Value::List(_)) => Type::List,
-            Self::Held(Value::Set(_)) => Type::Set,
-            Self::Held(Value::SortedSet(_)) => Type::SortedSet,
-            Self::Held(Value::Hash(_)) => Type::Hash,
-            Self::Held(Value::Stream(_)) => Type::Stream,
+            Self::String(..) => Type::String,
+            Self::List(_) => Type::List,
+            Self::Set(_) => Type::Set,
+            Self::SortedSet(_) => Type::SortedSet,
+            Self::Hash(_) => Type::Hash,
+            Self::Stream(_) => Type::Stream,
+        }
+    }
+
+    /// The bytes of a string, or the entries of a collection.
+    pub fn length(self) -> usize {
+        match self {
+            Self::String(text, _) => text.len(),
+            Self::List(list) => list.len(),
+            Self::Set(set) => set.len(),
+            Self::SortedSet(set) => set.len(),
+            Self::Hash(hash) => hash.len(),
+            Self::Stream(stream) => stream.len(),
+        }
+    }
+
+    /// Whether it is a set, a hash or a sorted set that Redis would be keeping in one block.
+    pub fn is_compact(self) -> bool {
+        matches!(
+            self,
+            Self::Set(SetRef::Integers(_) | SetRef::Packed(_, Standing::Compact))
+                | Self::Hash(HashRef::Packed(_, Standing::Compact))
+                | Self::SortedSet(SortedSetRef::Packed(_, Standing::Compact))
+        )
+    }
+
+    /// That of a set, a hash or a sorted set that is not packed.
+    pub fn table(self) -> Option<&'a MemberTable> {
+        match self {
+            Self::Set(SetRef::Table(table)) | Self::Hash(HashRef::Table(table)) => Some(table),
+            Self::SortedSet(SortedSetRef::Large(set)) => Some(&set.scores),
+            _ => None,
         }
     }
 
@@ -117,57 +187,67 @@ impl<'a> ValueRef<'a> {
     pub fn encoding(self, limits: &CompactLimits) -> &'static str {
         const MAX_EMBSTR_BYTES: usize = 44;
         match self {
-            Self::Inline(text) if parse_integer(text).is_some() => "int",
-            Self::Inline(text) if text.len() <= MAX_EMBSTR_BYTES => "embstr",
-            Self::Inline(_) | Self::Held(Value::String(_)) => "raw",
-            Self::Held(Value::List(list)) if list.is_small(limits) => "listpack",
-            Self::Held(Value::List(_)) => "quicklist",
-            Self::Held(Value::Set(Set::Integers(_))) => "intset",
-            Self::Held(Value::Set(Set::Table(_)) | Value::Hash(Hash::Table(_))) => "hashtable",
-            Self::Held(Value::SortedSet(sorted_set)) if sorted_set.table().is_some() => "skiplist",
-            Self::Held(Value::Set(_) | Value::Hash(_) | Value::SortedSet(_)) => "listpack",
-            Self::Held(Value::Stream(_)) => "stream",
+            Self::String(text, Standing::Compact) if parse_integer(text).is_some() => "int",
+            Self::String(text, Standing::Compact) if text.len() <= MAX_EMBSTR_BYTES => "embstr",
+            Self::String(..) => "raw",
+            Self::List(list) if list.is_small(limits) => "listpack",
+            Self::List(_) => "quicklist",
+            Self::Set(SetRef::Integers(_)) => "intset",
+            _ if self.is_compact() => "listpack",
+            Self::Set(_) | Self::Hash(_) => "hashtable",
+            Self::SortedSet(_) => "skiplist",
+            Self::Stream(_) => "stream",
         }
     }
 
+    #[inline]
     pub fn as_string(self) -> Result<&'a [u8], WrongType> {
-        match self {
-            Self::Inline(text) => Ok(text),
-            Self::Held(Value::String(bytes)) => Ok(bytes),
-            Self::Held(_) => Err(WrongType),
-        }
+        if let Self::String(text, _) = self { Ok(text) } else { Err(WrongType) }
     }
 
-    pub fn as_collection<C: Collection>(self) -> Result<&'a C, WrongType> {
-        match self {
-            Self::Inline(_) => Err(WrongType),
-            Self::Held(value) => C::within(value).ok_or(WrongType),
-        }
+    #[inline]
+    pub fn as_collection<C: Collection>(self) -> Result<C::Ref<'a>, WrongType> {
+        C::within(self).ok_or(WrongType)
     }
 
     pub fn to_value(self) -> Value {
         match self {
-            Self::Inline(text) => Value::String(Bytes::copy_from_slice(text)),
-            Self::Held(value) => value.clone(),
+            Self::String(text, _) => Value::String(text.to_vec().into()),
+            Self::List(list) => Value::List(list.to_list()),
+            Self::Set(set) => Value::Set(set.to_set()),
+            Self::SortedSet(set) => Value::SortedSet(set.to_sorted_set()),
+            Self::Hash(hash) => Value::Hash(hash.to_hash()),
+            Self::Stream(stream) => Value::Stream(Box::new(stream.clone())),
         }
     }
 }
 
 /// A value that has entries.
 pub trait Collection: Default {
-    fn within(value: &Value) -> Option<&Self>;
+    const TYPE: Type;
+    /// What it is read through.
+    type Ref<'a>: Copy;
+
+    fn within(value: ValueRef<'_>) -> Option<Self::Ref<'_>>;
     fn within_mut(value: &mut Value) -> Option<&mut Self>;
     fn into_value(self) -> Value;
     fn entry_count(&self) -> usize;
+
     /// Whether its key is to go. Only a stream outlives its last entry.
-    fn is_spent(&self) -> bool;
+    fn is_spent(&self) -> bool {
+        self.entry_count() == 0 && Self::TYPE != Type::Stream
+    }
 }
 
 macro_rules! collection {
-    ($($name:ident),*) => {$(
+    ($($name:ident: $view:ty),*) => {$(
         impl Collection for $name {
-            fn within(value: &Value) -> Option<&Self> {
-                if let Value::$name(collection) = value { Some(collection) } else { None }
+            const TYPE: Type = Type::$name;
+            type Ref<'a> = $view;
+
+            #[inline]
+            fn within(value: ValueRef<'_>) -> Option<Self::Ref<'_>> {
+                if let ValueRef::$name(collection) = value { Some(collection) } else { None }
             }
 
             fn within_mut(value: &mut Value) -> Option<&mut Self> {
@@ -181,12 +261,8 @@ macro_rules! collection {
             fn entry_count(&self) -> usize {
                 self.len()
             }
-
-            fn is_spent(&self) -> bool {
-                self.len() == 0 && Type::$name != Type::Stream
-            }
         }
     )*};
 }
 
-collection!(List, Set, SortedSet, Hash, Stream);
+collection!(List: ListRef<'a>, Set: SetRef<'a>, SortedSet: SortedSetRef<'a>, Hash: HashRef<'a>, Stream: &'a Stream);

@@ -1,17 +1,26 @@
-//! A short sequence of byte strings in one allocation.
+//! A short sequence of elements in one run of bytes.
 //!
-//! Each item is its length, in LEB128, and then its bytes. Items are found by walking from the
-//! front, and are addressed by their offset in bytes.
+//! Elements are found by walking from the front, and are addressed by their offset in bytes.
 
 use std::ops::Range;
 
-use smallvec::SmallVec;
-
-use crate::{boxed::splice_bytes, dict::HeapSize};
+use super::element::Element;
+use crate::{
+    allocator::Pages,
+    boxed::{fitted, splice_bytes},
+    dict::HeapSize,
+};
 
 #[derive(Clone, Default)]
 pub struct Pack {
     bytes: Box<[u8]>,
+    len: usize,
+}
+
+/// A pack wherever it lies, or the rest of one.
+#[derive(Clone, Copy, Default)]
+pub struct PackRef<'a> {
+    bytes: &'a [u8],
     len: usize,
 }
 
@@ -22,6 +31,20 @@ impl HeapSize for Pack {
 }
 
 impl Pack {
+    /// They come from [`Self::into_parts`].
+    pub fn from_parts(bytes: Box<[u8]>, len: usize) -> Self {
+        Self { bytes, len }
+    }
+
+    pub fn into_parts(self) -> (Box<[u8]>, usize) {
+        (self.bytes, self.len)
+    }
+
+    #[inline]
+    pub fn view(&self) -> PackRef<'_> {
+        PackRef { bytes: &self.bytes, len: self.len }
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
@@ -30,47 +53,41 @@ impl Pack {
         self.len == 0
     }
 
-    /// The offset past the last item.
+    /// The offset past the last element.
     pub fn end(&self) -> usize {
         self.bytes.len()
     }
 
-    pub fn iter(&self) -> Items<'_> {
-        Items { rest: &self.bytes, left: self.len }
+    #[inline]
+    pub fn iter(&self) -> Elements<'_> {
+        self.view().iter()
     }
 
-    /// Each item with its offset.
-    pub fn with_offsets(&self) -> impl Iterator<Item = (usize, &[u8])> {
-        let mut items = self.iter();
-        std::iter::from_fn(move || Some((self.end() - items.rest.len(), items.next()?)))
+    pub fn push(&mut self, element: Element<'_>) {
+        self.insert(self.end(), element);
     }
 
-    /// Of the item at `index`, or the end if there is none.
-    pub fn offset_of(&self, index: usize) -> usize {
-        if index >= self.len { self.end() } else { self.span(0, index).end }
-    }
-
-    /// The offset of the first item that passes `test`.
-    pub fn find(&self, mut test: impl FnMut(&[u8]) -> bool) -> Option<usize> {
-        self.with_offsets().find(|(_, item)| test(item)).map(|(offset, _)| offset)
-    }
-
-    pub fn item_at(&self, offset: usize) -> &[u8] {
-        split_item(&self.bytes[offset..]).0
-    }
-
-    pub fn push(&mut self, item: &[u8]) {
-        self.insert(self.end(), item);
-    }
-
-    pub fn insert(&mut self, offset: usize, item: &[u8]) {
-        splice_bytes(&mut self.bytes, offset..offset, &[&encode_len(item.len()), item]);
+    #[inline]
+    pub fn insert(&mut self, offset: usize, element: Element<'_>) {
+        splice_bytes(&mut self.bytes, offset..offset, &[element.header().bytes(), element.bytes()]);
         self.len += 1;
     }
 
-    pub fn replace(&mut self, offset: usize, item: &[u8]) {
+    pub fn insert_pair(&mut self, offset: usize, first: Element<'_>, second: Element<'_>) {
+        let headers = (first.header(), second.header());
+        let parts = [headers.0.bytes(), first.bytes(), headers.1.bytes(), second.bytes()];
+        splice_bytes(&mut self.bytes, offset..offset, &parts);
+        self.len += 2;
+    }
+
+    pub fn insert_all(&mut self, offset: usize, others: PackRef<'_>) {
+        splice_bytes(&mut self.bytes, offset..offset, &[others.bytes]);
+        self.len += others.len;
+    }
+
+    pub fn replace(&mut self, offset: usize, element: Element<'_>) {
         let span = self.span(offset, 1);
-        splice_bytes(&mut self.bytes, span, &[&encode_len(item.len()), item]);
+        splice_bytes(&mut self.bytes, span, &[element.header().bytes(), element.bytes()]);
     }
 
     pub fn remove(&mut self, offset: usize, count: usize) {
@@ -79,90 +96,137 @@ impl Pack {
         self.len -= count;
     }
 
-    /// Takes away the items from `index` on.
+    /// Takes away the elements from `index` on.
     pub fn split_off(&mut self, index: usize) -> Self {
-        let span = self.offset_of(index)..self.end();
-        let rest = Self { bytes: self.bytes[span.clone()].into(), len: self.len - index };
+        let (kept, rest) = self.view().split_at(index);
+        let (span, rest) = (kept.end()..self.end(), rest.to_pack());
         splice_bytes(&mut self.bytes, span, &[]);
         self.len = index;
         rest
     }
 
-    pub fn append(&mut self, other: &Self) {
-        let end = self.end();
-        splice_bytes(&mut self.bytes, end..end, &[&other.bytes]);
-        self.len += other.len;
+    pub fn defragment(&mut self, pages: &mut Pages) {
+        pages.visit(&mut self.bytes);
     }
 
-    /// The bytes of `count` items from `offset` on.
+    /// The bytes of `count` elements from `offset` on.
+    #[inline]
     fn span(&self, offset: usize, count: usize) -> Range<usize> {
-        let rest = (0..count).fold(&self.bytes[offset..], |rest, _| split_item(rest).1);
-        offset..self.end() - rest.len()
+        offset..self.end() - skip(&self.bytes[offset..], count).len()
     }
 }
 
-impl<T: AsRef<[u8]>> FromIterator<T> for Pack {
-    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
+impl<'a> FromIterator<Element<'a>> for Pack {
+    fn from_iter<I: IntoIterator<Item = Element<'a>>>(elements: I) -> Self {
         let (mut bytes, mut len) = (Vec::new(), 0);
-        for item in items {
-            bytes.extend_from_slice(&encode_len(item.as_ref().len()));
-            bytes.extend_from_slice(item.as_ref());
+        for element in elements {
+            bytes.extend_from_slice(element.header().bytes());
+            bytes.extend_from_slice(element.bytes());
             len += 1;
         }
-        Self { bytes: bytes[..].into(), len }
+        Self { bytes: fitted(bytes), len }
     }
+}
+
+impl<'a> PackRef<'a> {
+    /// They are those of a [`Pack`].
+    #[inline]
+    pub fn from_parts(bytes: &'a [u8], len: usize) -> Self {
+        Self { bytes, len }
+    }
+
+    pub fn to_pack(self) -> Pack {
+        Pack { bytes: self.bytes.into(), len: self.len }
+    }
+
+    pub fn len(self) -> usize {
+        self.len
+    }
+
+    /// The offset past the last element.
+    pub fn end(self) -> usize {
+        self.bytes.len()
+    }
+
+    #[inline]
+    pub fn iter(self) -> Elements<'a> {
+        Elements(self)
+    }
+
+    /// The elements two at a time.
+    #[inline]
+    pub fn pairs(self) -> impl Iterator<Item = (Element<'a>, Element<'a>)> + Clone {
+        let mut elements = self.iter();
+        std::iter::from_fn(move || Some((elements.next()?, elements.next()?)))
+    }
+
+    /// Each element with its offset.
+    #[inline]
+    pub fn with_offsets(self) -> impl Iterator<Item = (usize, Element<'a>)> {
+        let mut elements = self.iter();
+        std::iter::from_fn(move || Some((self.end() - elements.0.end(), elements.next()?)))
+    }
+
+    /// Of the element at `index`, or the end if there is none.
+    #[inline]
+    pub fn offset_of(self, index: usize) -> usize {
+        self.end() - self.skip(index).end()
+    }
+
+    /// The offset of the first element that passes `test`.
+    #[inline]
+    pub fn find(self, mut test: impl FnMut(Element<'a>) -> bool) -> Option<usize> {
+        self.with_offsets().find(|&(_, element)| test(element)).map(|(offset, _)| offset)
+    }
+
+    #[inline]
+    pub fn at(self, offset: usize) -> Element<'a> {
+        Element::split_first(&self.bytes[offset..]).0
+    }
+
+    /// All but the first `count`.
+    #[inline]
+    pub fn skip(self, count: usize) -> Self {
+        match self.len.checked_sub(count) {
+            Some(len @ 1..) => Self { bytes: skip(self.bytes, count), len },
+            _ => Self::default(),
+        }
+    }
+
+    /// `index` is at most the length.
+    pub fn split_at(self, index: usize) -> (Self, Self) {
+        let rest = self.skip(index);
+        (Self { bytes: &self.bytes[..self.end() - rest.end()], len: index }, rest)
+    }
+}
+
+#[inline]
+fn skip(bytes: &[u8], count: usize) -> &[u8] {
+    (0..count).fold(bytes, |rest, _| Element::split_first(rest).1)
 }
 
 #[derive(Clone)]
-pub struct Items<'a> {
-    rest: &'a [u8],
-    left: usize,
-}
+pub struct Elements<'a>(PackRef<'a>);
 
-impl<'a> Iterator for Items<'a> {
-    type Item = &'a [u8];
+impl<'a> Iterator for Elements<'a> {
+    type Item = Element<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
-        self.left = self.left.checked_sub(1)?;
-        let item;
-        (item, self.rest) = split_item(self.rest);
-        Some(item)
+        self.0.len = self.0.len.checked_sub(1)?;
+        let element;
+        (element, self.0.bytes) = Element::split_first(self.0.bytes);
+        Some(element)
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
-        (self.left, Some(self.left))
+        (self.0.len, Some(self.0.len))
     }
 }
 
-impl ExactSizeIterator for Items<'_> {}
+impl ExactSizeIterator for Elements<'_> {}
 
-impl<'a> Items<'a> {
-    /// From the last item to the first.
-    pub fn reversed(self) -> impl Iterator<Item = &'a [u8]> {
-        self.collect::<Vec<_>>().into_iter().rev()
-    }
-}
-
-const MORE: u8 = 0x80;
-
-fn encode_len(mut len: usize) -> SmallVec<[u8; 10]> {
-    let mut bytes = SmallVec::new();
-    while len >= MORE.into() {
-        bytes.push(len as u8 | MORE);
-        len >>= 7;
-    }
-    bytes.push(len as u8);
-    bytes
-}
-
-/// The first item, and what follows it.
-#[inline]
-fn split_item(bytes: &[u8]) -> (&[u8], &[u8]) {
-    let (mut len, mut at) = (0, 0);
-    while bytes[at] >= MORE {
-        len |= usize::from(bytes[at] - MORE) << (7 * at);
-        at += 1;
-    }
-    bytes[at + 1..].split_at(len | usize::from(bytes[at]) << (7 * at))
+/// From the last item to the first.
+pub fn reversed<T>(items: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
+    items.collect::<Vec<_>>().into_iter().rev()
 }

@@ -1,80 +1,50 @@
 //! Sets.
 
-use std::ops::Deref;
-
 use either::Either;
-use smallvec::SmallVec;
 
-use super::{MemberTable, Rules, Sample, pack::Pack, sample::index_below};
-use crate::{
-    boxed::{allocated, edit},
-    dict::HeapSize,
-    number::parse_integer,
+use super::{
+    element::Element,
+    integers::{Integers, IntegersRef},
+    member_table::MemberTable,
+    pack::{Pack, PackRef},
+    rules::{Rules, Standing, stays_packed},
+    sample::{Sample, index_below},
+    text::Text,
 };
+use crate::{dict::HeapSize, number::parse_integer};
 
 #[derive(Clone)]
 pub enum Set {
-    /// In ascending order.
-    Integers(Box<[i64]>),
+    Integers(Integers),
     /// In order of insertion.
-    Compact(Pack),
+    Packed(Pack, Standing),
     Table(Box<MemberTable>),
 }
 
-/// A member's bytes, which for an integer are stored nowhere.
-pub enum Name<'a> {
-    Stored(&'a [u8]),
-    Printed(SmallVec<[u8; 20]>),
-}
-
-impl Name<'_> {
-    pub fn print(integer: &i64) -> Self {
-        Self::Printed(itoa::Buffer::new().format(*integer).as_bytes().into())
-    }
-}
-
-impl Deref for Name<'_> {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        match self {
-            Self::Stored(bytes) => bytes,
-            Self::Printed(digits) => digits,
-        }
-    }
-}
-
-impl AsRef<[u8]> for Name<'_> {
-    fn as_ref(&self) -> &[u8] {
-        self
-    }
-}
-
-impl PartialEq for Name<'_> {
-    fn eq(&self, other: &Self) -> bool {
-        **self == **other
-    }
-}
-
-impl Eq for Name<'_> {}
-
-impl std::hash::Hash for Name<'_> {
-    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
-        (**self).hash(hasher);
-    }
+#[derive(Clone, Copy)]
+pub enum SetRef<'a> {
+    Integers(IntegersRef<'a>),
+    Packed(PackRef<'a>, Standing),
+    Table(&'a MemberTable),
 }
 
 impl Default for Set {
     fn default() -> Self {
-        Self::Integers(Box::default())
+        Self::Integers(Integers::default())
+    }
+}
+
+impl Default for SetRef<'_> {
+    fn default() -> Self {
+        Self::Integers(IntegersRef::default())
     }
 }
 
 impl HeapSize for Set {
     fn heap_size(&self) -> usize {
         match self {
-            Self::Integers(integers) => allocated(size_of_val(&**integers)),
-            Self::Compact(pack) => pack.heap_size(),
+            Self::Integers(integers) => integers.heap_size(),
+            Self::Packed(pack, _) => pack.heap_size(),
             Self::Table(table) => table.heap_size(),
         }
     }
@@ -89,44 +59,31 @@ impl Set {
         set
     }
 
+    #[inline]
+    pub fn view(&self) -> SetRef<'_> {
+        match self {
+            Self::Integers(integers) => SetRef::Integers(integers.view()),
+            Self::Packed(pack, standing) => SetRef::Packed(pack.view(), *standing),
+            Self::Table(table) => SetRef::Table(table),
+        }
+    }
+
     pub fn len(&self) -> usize {
-        match self {
-            Self::Integers(integers) => integers.len(),
-            Self::Compact(pack) => pack.len(),
-            Self::Table(table) => table.len(),
-        }
-    }
-
-    pub fn contains(&self, member: &[u8]) -> bool {
-        match self {
-            Self::Integers(integers) => index_of(integers, member).is_some(),
-            Self::Compact(pack) => pack.iter().any(|item| item == member),
-            Self::Table(table) => table.get(member).is_some(),
-        }
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = Name<'_>> {
-        let stored = match self {
-            Self::Integers(integers) => return Either::Left(integers.iter().map(Name::print)),
-            Self::Compact(pack) => Either::Left(pack.iter()),
-            Self::Table(table) => Either::Right(table.iter().map(|member| member.name)),
-        };
-        Either::Right(stored.map(Name::Stored))
+        self.view().len()
     }
 
     /// Prepares for one command that brings `count` members, starting with `first`.
     pub fn expect(&mut self, count: usize, first: &[u8], rules: &Rules) {
         let fits_integers = count <= rules.limits.intset_entries;
-        let fits_pack = count <= rules.limits.set.entries;
         match self {
             Self::Integers(none)
-                if none.is_empty() && !(fits_integers && parse_integer(first).is_some()) =>
+                if none.view().len() == 0 && !(fits_integers && parse_integer(first).is_some()) =>
             {
-                *self = Self::Compact(Pack::default());
+                *self = Self::Packed(Pack::default(), Standing::Compact);
                 self.expect(count, first, rules);
             }
-            Self::Integers(_) if !fits_integers => self.convert_to_table(rules),
-            Self::Compact(_) if !fits_pack => self.convert_to_table(rules),
+            Self::Integers(_) if !fits_integers => self.outgrow(0, rules),
+            Self::Packed(..) if count > rules.limits.set.entries => self.outgrow(0, rules),
             _ => {}
         }
     }
@@ -134,26 +91,34 @@ impl Set {
     /// Tells whether the member is new.
     pub fn insert(&mut self, member: &[u8], rules: &Rules) -> bool {
         let limit = rules.limits.set;
-        let fits_pack = self.len() < limit.entries && member.len() <= limit.item_bytes;
-        match self {
-            Self::Table(table) => return table.insert(member, &[]),
-            Self::Integers(integers) if let Some(integer) = parse_integer(member) => {
-                let Err(index) = integers.binary_search(&integer) else { return false };
-                edit(integers, integers.len() + 1, |integers| integers.insert(index, integer));
-                if integers.len() > rules.limits.intset_entries {
-                    self.convert_to_table(rules);
+        let is_compact = self.len() < limit.entries && member.len() <= limit.item_bytes;
+        match (&mut *self, Element::of(member)) {
+            (Self::Table(table), _) => return table.insert(member, &[]),
+            (Self::Integers(integers), Element::Integer(integer)) => {
+                let is_new = integers.insert(integer);
+                if is_new && self.len() > rules.limits.intset_entries {
+                    self.outgrow(0, rules);
                 }
+                return is_new;
             }
-            Self::Compact(pack) if pack.iter().any(|item| item == member) => return false,
-            Self::Compact(pack) if fits_pack => pack.push(member),
-            Self::Integers(_) | Self::Compact(_) => {
-                if fits_pack && self.iter().all(|name| name.len() <= limit.item_bytes) {
-                    *self = Self::Compact(self.iter().collect());
+            (Self::Integers(integers), _) => {
+                let is_short = |it| Text::print(it).len() <= limit.item_bytes;
+                if is_compact && integers.view().iter().all(is_short) {
+                    let pack = integers.view().iter().map(Element::Integer).collect();
+                    *self = Self::Packed(pack, Standing::Compact);
                 } else {
-                    self.convert_to_table(rules);
+                    self.outgrow(member.len(), rules);
                 }
-                return self.insert(member, rules);
             }
+            (Self::Packed(pack, _), element) if pack.iter().any(|it| it == element) => {
+                return false;
+            }
+            (Self::Packed(_, Standing::Compact), _) if is_compact => {}
+            (Self::Packed(..), _) => self.outgrow(member.len(), rules),
+        }
+        match self {
+            Self::Packed(pack, _) => pack.push(Element::of(member)),
+            _ => return self.insert(member, rules),
         }
         true
     }
@@ -161,49 +126,86 @@ impl Set {
     /// Tells whether the member was there.
     pub fn remove(&mut self, member: &[u8]) -> bool {
         match self {
-            Self::Integers(integers) => index_of(integers, member)
-                .map(|index| edit(integers, 0, |all| all.remove(index)))
-                .is_some(),
-            Self::Compact(pack) => {
-                pack.find(|item| item == member).map(|at| pack.remove(at, 1)).is_some()
+            Self::Integers(integers) => parse_integer(member).is_some_and(|it| integers.remove(it)),
+            Self::Packed(pack, _) => {
+                let element = Element::of(member);
+                pack.view().find(|it| it == element).map(|at| pack.remove(at, 1)).is_some()
             }
             Self::Table(table) => table.remove(member),
         }
     }
 
-    fn convert_to_table(&mut self, rules: &Rules) {
-        let mut table = MemberTable::new(&rules.seed);
-        for member in self.iter() {
-            table.insert(&member, &[]);
+    /// It is no longer compact, and has room for a member of `more_bytes`.
+    fn outgrow(&mut self, more_bytes: usize, rules: &Rules) {
+        if let Self::Integers(integers) = self {
+            let pack = integers.view().iter().map(Element::Integer).collect();
+            *self = Self::Packed(pack, Standing::Outgrown);
         }
-        *self = Self::Table(Box::new(table));
+        if let Self::Packed(pack, standing) = self {
+            *standing = Standing::Outgrown;
+            if !stays_packed(pack.len() + 1, pack.end() + more_bytes) {
+                let members = pack.iter().map(|it| (it.text(), []));
+                *self = Self::Table(Box::new(MemberTable::of(members, &rules.seed)));
+            }
+        }
     }
 }
 
-fn index_of(integers: &[i64], member: &[u8]) -> Option<usize> {
-    integers.binary_search(&parse_integer(member)?).ok()
+impl<'a> SetRef<'a> {
+    pub fn to_set(self) -> Set {
+        match self {
+            Self::Integers(integers) => Set::Integers(integers.to_integers()),
+            Self::Packed(pack, standing) => Set::Packed(pack.to_pack(), standing),
+            Self::Table(table) => Set::Table(Box::new(table.clone())),
+        }
+    }
+
+    pub fn len(self) -> usize {
+        match self {
+            Self::Integers(integers) => integers.len(),
+            Self::Packed(pack, _) => pack.len(),
+            Self::Table(table) => table.len(),
+        }
+    }
+
+    pub fn contains(self, member: &[u8]) -> bool {
+        match self {
+            Self::Integers(all) => parse_integer(member).is_some_and(|it| all.search(it).is_ok()),
+            Self::Packed(pack, _) => {
+                let element = Element::of(member);
+                pack.iter().any(|it| it == element)
+            }
+            Self::Table(table) => table.get(member).is_some(),
+        }
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Text<'a>> {
+        let stored = match self {
+            Self::Integers(integers) => return Either::Left(integers.iter().map(Text::print)),
+            Self::Packed(pack, _) => Either::Left(pack.iter().map(Element::text)),
+            Self::Table(table) => Either::Right(table.iter().map(|it| Text::Stored(it.name))),
+        };
+        Either::Right(stored)
+    }
 }
 
-impl Sample for Set {
-    type Entry<'a> = Name<'a>;
+impl<'a> Sample<'a> for SetRef<'a> {
+    type Value = ();
 
-    fn population(&self) -> usize {
+    fn population(self) -> usize {
         self.len()
     }
 
-    fn entries(&self) -> impl Iterator<Item = Name<'_>> {
-        self.iter()
+    fn entries(self) -> impl Iterator<Item = (Text<'a>, ())> {
+        self.iter().map(|member| (member, ()))
     }
 
-    fn name<'e>(entry: &'e Name<'_>) -> &'e [u8] {
-        entry
-    }
-
-    fn random(&self, rng: &mut fastrand::Rng) -> Option<Name<'_>> {
-        match self {
-            Self::Integers(integers) => Some(Name::print(&integers[index_below(self.len(), rng)?])),
-            Self::Compact(pack) => pack.iter().nth(index_below(self.len(), rng)?).map(Name::Stored),
-            Self::Table(table) => table.random(rng).map(|member| Name::Stored(member.name)),
-        }
+    fn random(self, rng: &mut fastrand::Rng) -> Option<(Text<'a>, ())> {
+        let member = match self {
+            Self::Integers(integers) => Text::print(integers.get(index_below(self.len(), rng)?)),
+            Self::Packed(pack, _) => pack.skip(index_below(self.len(), rng)?).at(0).text(),
+            Self::Table(table) => Text::Stored(table.random(rng)?.name),
+        };
+        Some((member, ()))
     }
 }

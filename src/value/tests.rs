@@ -8,20 +8,27 @@ use std::{
 use fastrand::Rng;
 
 use super::*;
-use crate::config::Config;
+use crate::{config::Config, position::Seed};
 
 fn for_each_seed(test: impl Fn(&mut Rng, &Rules)) {
     for seed in 0..4 {
         println!("seed {seed}");
         let limits = CompactLimits { list_size: [-2, -1, 5, 1][seed], ..Config::default().compact };
-        test(&mut Rng::with_seed(seed as u64), &Rules { seed: Seed::from_phrase(b"test"), limits });
+        // With few hashes, long members of a sorted set cannot all stand for theirs.
+        let hashes = Seed::from_phrase(b"test").masked([u32::MAX, 0xFFE0_0000][seed % 2]);
+        test(&mut Rng::with_seed(seed as u64), &Rules { seed: hashes, limits });
     }
 }
 
-/// One of `range` names. With many, a few are long.
+/// One of `range` names. With many, some are longer and a few are long.
 fn name(rng: &mut Rng, range: usize) -> Vec<u8> {
     let id = rng.usize(..range);
-    id.to_string().repeat(if id % 200 == 199 { 400 } else { 1 }).into_bytes()
+    let times = match id % 200 {
+        199 => 400,
+        100.. if id >= 200 => 9,
+        _ => 1,
+    };
+    id.to_string().repeat(times).into_bytes()
 }
 
 fn range_within(rng: &mut Rng, len: usize, max: usize) -> std::ops::Range<usize> {
@@ -72,9 +79,14 @@ fn a_list_behaves_as_a_deque() {
             }
             let range = range_within(rng, model.len(), 150);
             assert_eq!(list.len(), model.len());
-            assert!(list.range(range.clone()).eq(model.range(range)));
+            assert!(
+                list.view()
+                    .range(range.clone())
+                    .map(|it| it.to_vec())
+                    .eq(model.range(range).cloned())
+            );
         }
-        assert!(list.iter(End::Back).eq(model.iter().rev()));
+        assert!(list.view().iter(End::Back).map(|it| it.to_vec()).eq(model.into_iter().rev()));
     });
 }
 
@@ -86,8 +98,8 @@ fn hashes_and_sets_behave_as_maps() {
             for _ in 0..5000 {
                 let (key, value) =
                     ([prefix.as_bytes(), &name(rng, names)].concat(), name(rng, names));
-                assert_eq!(hash.get(&key), model.get(&key).map(Vec::as_slice));
-                assert_eq!(set.contains(&key), model.contains_key(&key));
+                assert_eq!(hash.view().get(&key).as_deref(), model.get(&key).map(Vec::as_slice));
+                assert_eq!(set.view().contains(&key), model.contains_key(&key));
                 let (changed, expected) = if rng.u8(..3) > 0 {
                     (
                         [hash.insert(&key, &value, rules), set.insert(&key, rules)],
@@ -100,14 +112,19 @@ fn hashes_and_sets_behave_as_maps() {
                 assert_eq!([hash.len(), set.len()], [model.len(); 2]);
             }
             assert_eq!(
-                hash.iter()
+                hash.view()
+                    .iter()
                     .map(|(field, value)| (field.to_vec(), value.to_vec()))
                     .collect::<BTreeMap<_, _>>(),
                 model
             );
             for count in [3, model.len() - 1, model.len() + 1] {
-                let sample: BTreeSet<_> =
-                    set.distinct_sample(count, rng).iter().map(|name| name.to_vec()).collect();
+                let sample: BTreeSet<_> = set
+                    .view()
+                    .distinct_sample(count, rng)
+                    .iter()
+                    .map(|(name, ())| name.to_vec())
+                    .collect();
                 assert_eq!(sample.len(), count.min(model.len()));
                 assert!(sample.iter().all(|name| model.contains_key(name)));
             }
@@ -123,7 +140,7 @@ fn a_sorted_set_behaves_as_a_sorted_vector() {
             for step in 0..steps {
                 let (member, score) = (name(rng, names), f64::from(rng.i8(..)));
                 let found = model.iter().position(|(_, other)| *other == member);
-                assert_eq!(set.rank(&member), found.map(|rank| (rank, model[rank].0)));
+                assert_eq!(set.view().rank(&member), found.map(|rank| (rank, model[rank].0)));
                 let former = found.map(|rank| model.remove(rank).0);
                 if rng.u8(..8) > 0 {
                     set.put(&member, former, score, rules);
@@ -133,17 +150,18 @@ fn a_sorted_set_behaves_as_a_sorted_vector() {
                     assert_eq!(set.remove(&member), former.is_some());
                 }
                 let ranks = range_within(rng, model.len(), 70);
-                let expected =
-                    model[ranks.clone()].iter().map(|(score, member)| (&member[..], *score));
-                assert!(set.range(ranks.clone(), Order::Ascending).eq(expected.clone()));
-                assert!(set.range(ranks.clone(), Order::Descending).eq(expected.rev()));
+                let expected = model[ranks.clone()]
+                    .iter()
+                    .map(|(score, member)| (Text::Stored(member), *score));
+                assert!(set.view().range(ranks.clone(), Order::Ascending).eq(expected.clone()));
+                assert!(set.view().range(ranks.clone(), Order::Descending).eq(expected.rev()));
                 if step > steps / 2 && rng.u8(..20) == 0 {
                     set.remove_range(ranks.clone());
                     model.drain(ranks);
                 }
                 let up_to = |max: f64| model.partition_point(|(score, _)| *score <= max);
                 let found =
-                    set.ranks_by_score(Bound::Excluded(score), Bound::Included(score + 3.0));
+                    set.view().ranks_by_score(Bound::Excluded(score), Bound::Included(score + 3.0));
                 assert_eq!((set.len(), found), (model.len(), up_to(score)..up_to(score + 3.0)));
             }
         }
@@ -157,11 +175,12 @@ fn ranges_by_name_ignore_scores_that_are_gone() {
         let mut set = SortedSet::default();
         rng.shuffle(&mut names);
         names.iter().for_each(|name| set.put(name.as_bytes(), None, rng.f64() - 0.5, rules));
-        names
-            .iter()
-            .for_each(|name| set.put(name.as_bytes(), set.score(name.as_bytes()), 0.0, rules));
+        names.iter().for_each(|name| {
+            set.put(name.as_bytes(), set.view().score(name.as_bytes()), 0.0, rules)
+        });
         for name in &names {
-            let found = set.ranks_by_name(Bound::Included(name.as_bytes()), Bound::Unbounded);
+            let found =
+                set.view().ranks_by_name(Bound::Included(name.as_bytes()), Bound::Unbounded);
             assert_eq!(found, name.parse().unwrap()..1000);
         }
     });

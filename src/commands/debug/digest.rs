@@ -7,7 +7,7 @@ use crate::{
     position::Position,
     slot::Slot,
     value::{
-        End, Value, ValueRef,
+        End, ValueRef,
         stream::{Id, Stream},
     },
 };
@@ -35,21 +35,16 @@ impl Digest {
 
     fn of_value(value: ValueRef<'_>) -> Self {
         let contents = match value {
-            ValueRef::Inline(text) => Self::of_sequence([text]),
-            ValueRef::Held(Value::String(text)) => Self::of_sequence([text]),
-            ValueRef::Held(Value::List(list)) => Self::of_sequence(list.iter(End::Front)),
-            ValueRef::Held(Value::Set(set)) => {
-                Self::of_set(set.iter().map(|it| Self::of_sequence([it])))
-            }
-            ValueRef::Held(Value::Hash(hash)) => {
+            ValueRef::String(text, _) => Self::of_sequence([text]),
+            ValueRef::List(list) => Self::of_sequence(list.iter(End::Front)),
+            ValueRef::Set(set) => Self::of_set(set.iter().map(|it| Self::of_sequence([it]))),
+            ValueRef::Hash(hash) => {
                 Self::of_set(hash.iter().map(|(field, value)| Self::of_sequence([field, value])))
             }
-            ValueRef::Held(Value::SortedSet(set)) => {
-                Self::of_set(set.iter().map(|(member, score)| {
-                    Self::of_sequence([member, &(score + 0.0).to_le_bytes()])
-                }))
-            }
-            ValueRef::Held(Value::Stream(stream)) => Self::of_stream(stream),
+            ValueRef::SortedSet(set) => Self::of_set(set.iter().map(|(member, score)| {
+                Self::of_sequence([&member[..], &(score + 0.0).to_le_bytes()])
+            })),
+            ValueRef::Stream(stream) => Self::of_stream(stream),
         };
         Self::of_sequence([value.type_of().name().as_bytes(), &contents.0])
     }

@@ -138,7 +138,7 @@ fn object(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let item = cx.db.peek_regardless(&args[0]).ok_or(Error::NoSuchKey)?;
     let (place, encoding) =
         (item.name().as_ptr(), item.value().encoding(&cx.client.config.compact));
-    let len = rdb::dump(item.value()).len();
+    let len = rdb::dump(item.value(), cx.client.config.snapshots.compresses).len();
     cx.reply.status(format!(
         "Value at:{place:p} refcount:1 encoding:{encoding} serializedlength:{len}"
     ));

@@ -9,7 +9,7 @@ use search::search;
 use super::{prelude::*, sorted_set};
 use crate::{
     resp::OwnedArgs,
-    value::{SortedSet, geo::Point},
+    value::{SortedSet, SortedSetRef, geo::Point},
 };
 
 #[rustfmt::skip]
@@ -84,7 +84,7 @@ fn parse_unit(text: &[u8]) -> Result<f64> {
     }
 }
 
-fn locate(set: Option<&SortedSet>, member: &[u8]) -> Option<Point> {
+fn locate(set: Option<SortedSetRef<'_>>, member: &[u8]) -> Option<Point> {
     set?.score(member).map(Point::from_score)
 }
 
@@ -123,7 +123,7 @@ fn geodist(cx: &mut Context<'_>, args: Args<'_>) -> Result {
         return Err(Error::Syntax);
     }
     let unit = args.get(4).map_or(Ok(1.0), parse_unit)?;
-    let set = cx.db.read(&args[1])?;
+    let set = cx.db.read::<SortedSet>(&args[1])?;
     match locate(set, &args[2]).zip(locate(set, &args[3])) {
         Some((from, to)) => write_distance(cx.reply, from.meters_to(to) / unit),
         None => cx.reply.null(),
@@ -132,14 +132,14 @@ fn geodist(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 }
 
 fn geohash(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let (set, members) = (cx.db.read(&args[1])?, args.skip(2));
+    let (set, members) = (cx.db.read::<SortedSet>(&args[1])?, args.skip(2));
     cx.reply.array(members.len());
     members.iter().for_each(|it| cx.reply.bulk_or_null(locate(set, it).map(Point::geohash)));
     Ok(())
 }
 
 fn geopos(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    let (set, members) = (cx.db.read(&args[1])?, args.skip(2));
+    let (set, members) = (cx.db.read::<SortedSet>(&args[1])?, args.skip(2));
     cx.reply.array(members.len());
     for member in members.iter() {
         match locate(set, member) {

@@ -4,7 +4,7 @@ use super::{super::prelude::*, locate, parse_point, parse_unit};
 use crate::{
     number::parse_double,
     value::{
-        Order, SortedSet,
+        Order, SortedSetRef,
         geo::{Point, Region, Shape},
     },
 };
@@ -60,7 +60,7 @@ impl<'a> Query<'a> {
         command: &Spec,
         args: Args<'a>,
         form: Form,
-        set: Option<&SortedSet>,
+        set: Option<SortedSetRef<'_>>,
     ) -> Result<Self> {
         let mut query = Self::default();
         let mut options = Options::new(args.skip(2));
@@ -114,7 +114,7 @@ impl<'a> Query<'a> {
         &mut self,
         keyword: &[u8],
         options: &mut Options<'_>,
-        set: Option<&SortedSet>,
+        set: Option<SortedSetRef<'_>>,
     ) -> Result {
         match (keyword, self.centre, self.shape) {
             (b"FROMLONLAT", None | Some(Centre::Point(_)), _) => self.centre_on_point(options),
@@ -132,7 +132,11 @@ impl<'a> Query<'a> {
         Ok(())
     }
 
-    fn centre_on_member(&mut self, options: &mut Options<'_>, set: Option<&SortedSet>) -> Result {
+    fn centre_on_member(
+        &mut self,
+        options: &mut Options<'_>,
+        set: Option<SortedSetRef<'_>>,
+    ) -> Result {
         let point = locate(set, options.value()?);
         if point.is_none() && set.is_some() {
             return Err(Error::other("could not decode requested zset member"));

@@ -12,7 +12,7 @@ use crate::value::{
 
 pub fn search(cx: &mut Context<'_>, args: Args<'_>, form: Form) -> Result {
     let rules = cx.rules();
-    let set = cx.db.read(&args[if form == Form::SearchStore { 2 } else { 1 }])?;
+    let set = cx.db.read::<SortedSet>(&args[if form == Form::SearchStore { 2 } else { 1 }])?;
     let query = Query::parse(cx.command, args, form, set)?;
     let places = set.zip(query.region()).map(|(set, region)| select(region.search(set), &query));
     let places = places.unwrap_or_default();

@@ -30,6 +30,10 @@ pub fn stats(cx: &Context<'_>, text: &mut Text) {
     text.counter("evicted_scripts", cx.engine.scripting.cache.report().evicted);
     text.counter("scripts_proved", stats.sum(|stats| &stats.proved_scripts));
     text.counter("scripts_open", stats.sum(|stats| &stats.open_scripts));
+    let defrag = &cx.engine.defrag;
+    text.counter("active_defrag_hits", defrag.moved_blocks.load(Relaxed));
+    text.counter("active_defrag_misses", defrag.kept_blocks.load(Relaxed));
+    text.counter("total_active_defrag_time", defrag.micros.load(Relaxed) / 1000);
     text.counter("keyspace_hits", counters.hits);
     text.counter("keyspace_misses", counters.misses);
     text.field("pubsub_channels", hub.count_names(Kind::Channel));

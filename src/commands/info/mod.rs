@@ -186,6 +186,9 @@ fn memory(cx: &Context<'_>, text: &mut Text) {
             (true, _) => "building",
         };
     text.field("prefix_index", index);
+    let is_defragmenting = cx.engine.defrag.is_running.load(std::sync::atomic::Ordering::Relaxed);
+    let defrag_percent = if is_defragmenting { cx.client.config.defrag.max_cpu_percent } else { 0 };
+    text.field("active_defrag_running", defrag_percent);
     text.field("lazyfree_pending_objects", cx.engine.keyspace.count_garbage());
     text.bytes("maxmemory", cx.client.config.memory.limit);
     text.field("maxmemory_policy", cx.client.config.memory.policy.name());

@@ -12,7 +12,7 @@ use crate::{
     keyspace::Access,
     number::parse_double,
     resp::OwnedArgs,
-    value::{End, List, Order, Value, ValueRef},
+    value::{End, List, Order, ValueRef},
 };
 
 /// A stored result is recorded in commands of at most this many items.
@@ -44,7 +44,7 @@ fn sort(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let source = cx.db.get(&args[1]).map(|item| item.value());
     // A set's own order differs from server to server.
     let must_repeat = request.destination.is_some() || cx.nesting == Nesting::Script;
-    if !request.sorts && must_repeat && matches!(source, Some(ValueRef::Held(Value::Set(_)))) {
+    if !request.sorts && must_repeat && matches!(source, Some(ValueRef::Set(_))) {
         (request.sorts, request.is_alphabetic, request.by) = (true, true, None);
     }
     // They are copied, because looking up other keys can delete those that have expired.
@@ -83,16 +83,16 @@ fn copy_elements(source: ValueRef<'_>, request: &Request<'_>) -> Result<OwnedArg
         (Range { start, end }, Order::Descending) => len - end..len - start,
     };
     Ok(match source {
-        ValueRef::Held(Value::List(list)) if order == Order::Ascending => {
+        ValueRef::List(list) if order == Order::Ascending => {
             list.range(ranks(list.len())).collect()
         }
-        ValueRef::Held(Value::List(list)) => {
+        ValueRef::List(list) => {
             list.range(ranks(list.len())).collect::<Vec<_>>().into_iter().rev().collect()
         }
-        ValueRef::Held(Value::SortedSet(set)) => {
+        ValueRef::SortedSet(set) => {
             set.range(ranks(set.len()), order).map(|(member, _)| member).collect()
         }
-        ValueRef::Held(Value::Set(set)) => {
+        ValueRef::Set(set) => {
             let window = window(set.len());
             set.iter().take(window.end).skip(window.start).collect()
         }
@@ -108,13 +108,15 @@ fn sorted<'a>(
 ) -> Result<Vec<&'a [u8]>> {
     let by = request.by.unwrap_or(pattern::Pattern::Element);
     if !request.is_alphabetic {
-        let weigh = |element| Ok((by.look_up(db, element).map_or(Ok(0.0), parse_weight)?, element));
+        let weigh = |element| {
+            Ok((by.look_up(db, element).map_or(Ok(0.0), |it| parse_weight(&it))?, element))
+        };
         let weights = elements.iter().map(weigh).collect::<Result<_>>()?;
         Ok(arrange(elements, weights, request, |a: &(f64, &[u8]), b| {
             a.0.total_cmp(&b.0).then_with(|| a.1.cmp(b.1))
         }))
     } else if request.by.is_some() {
-        let weights = elements.iter().map(|it| by.look_up(db, it).map(<[u8]>::to_vec)).collect();
+        let weights = elements.iter().map(|it| by.look_up(db, it).map(|it| it.to_vec())).collect();
         Ok(arrange(elements, weights, request, Option::cmp))
     } else {
         Ok(arrange(elements, elements.iter().collect(), request, Ord::cmp))
@@ -161,15 +163,15 @@ fn for_each_output(
     mut put: impl FnMut(Option<&[u8]>),
 ) {
     for element in elements {
-        request.gets.iter().for_each(|get| put(get.look_up(db, element)));
+        request.gets.iter().for_each(|get| put(get.look_up(db, element).as_deref()));
     }
 }
 
 fn record_list(cx: &mut Context<'_>, key: &[u8], list: &List) {
     cx.record([b"UNLINK", key]);
-    let mut items = list.iter(End::Front);
+    let mut items = list.view().iter(End::Front);
     let batches = iter::repeat_with(|| items.by_ref().take(ITEMS_PER_EFFECT).collect::<Vec<_>>());
     for batch in batches.take_while(|batch| !batch.is_empty()) {
-        cx.record([b"RPUSH", key].into_iter().chain(batch));
+        cx.record([b"RPUSH", key].into_iter().chain(batch.iter().map(|it| &it[..])));
     }
 }

@@ -3,7 +3,11 @@
 use memchr::{memchr, memmem};
 use smallvec::SmallVec;
 
-use crate::{keyspace::Access, slot::Slot, value::Hash};
+use crate::{
+    keyspace::Access,
+    slot::Slot,
+    value::{Hash, Text},
+};
 
 #[derive(Clone, Copy)]
 pub enum Pattern<'a> {
@@ -43,16 +47,16 @@ impl<'a> Pattern<'a> {
 
     /// The one place where SORT reads a key that is not among its arguments. A key of the wrong type
     /// counts as missing.
-    pub fn look_up<'v>(self, db: &'v mut Access<'_>, element: &'v [u8]) -> Option<&'v [u8]> {
+    pub fn look_up<'v>(self, db: &'v mut Access<'_>, element: &'v [u8]) -> Option<Text<'v>> {
         let Self::Key { prefix, suffix, field } = self else {
-            return matches!(self, Self::Element).then_some(element);
+            return matches!(self, Self::Element).then_some(Text::Stored(element));
         };
         let mut key = SmallVec::<[u8; 64]>::new();
         [prefix, element, suffix].iter().for_each(|part| key.extend_from_slice(part));
         let value = db.get(&key)?.value();
         match field {
             Some(field) => value.as_collection::<Hash>().ok()?.get(field),
-            None => value.as_string().ok(),
+            None => value.as_string().ok().map(Text::Stored),
         }
     }
 }

@@ -89,7 +89,7 @@ fn add(cx: &mut Context<'_>, key: &[u8], mode: &Mode, pairs: Args<'_>) -> Result
         set.expect(members.len(), &rules);
         // Only an increment can fail, and that comes alone.
         let result: Result = members.iter().try_for_each(|&(given, member)| {
-            let former = set.score(member);
+            let former = set.view().score(member);
             last_score = mode.new_score(former, given)?;
             if let Some(score) = last_score.filter(|&score| Some(score) != former) {
                 set.put(member, former, score, &rules);

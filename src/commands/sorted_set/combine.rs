@@ -8,7 +8,7 @@ use super::{super::prelude::*, Scores, store_result, write_members};
 use crate::{
     keyspace::{Access, Item},
     number::parse_double,
-    value::{Name, Set, SortedSet, Value, ValueRef},
+    value::{SetRef, SortedSet, SortedSetRef, Text, ValueRef},
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,8 +21,8 @@ pub enum Operation {
 #[derive(Clone, Copy)]
 enum Source<'a> {
     Missing,
-    Plain(&'a Set),
-    Sorted(&'a SortedSet),
+    Plain(SetRef<'a>),
+    Sorted(SortedSetRef<'a>),
 }
 
 struct Operand<'a> {
@@ -34,8 +34,8 @@ impl<'a> Operand<'a> {
     fn new(item: Option<Item<'a>>) -> Result<Self> {
         let source = match item.map(|item| item.value()) {
             None => Source::Missing,
-            Some(ValueRef::Held(Value::Set(set))) => Source::Plain(set),
-            Some(ValueRef::Held(Value::SortedSet(set))) => Source::Sorted(set),
+            Some(ValueRef::Set(set)) => Source::Plain(set),
+            Some(ValueRef::SortedSet(set)) => Source::Sorted(set),
             Some(_) => return Err(Error::WrongType),
         };
         Ok(Self { source, weight: 1.0 })
@@ -50,14 +50,12 @@ impl<'a> Operand<'a> {
     }
 
     /// With weighted scores.
-    fn members(&self) -> impl Iterator<Item = (Name<'a>, f64)> + use<'a> {
+    fn members(&self) -> impl Iterator<Item = (Text<'a>, f64)> + use<'a> {
         let weight = self.weight;
         let members = match self.source {
             Source::Missing => None,
             Source::Plain(set) => Some(Either::Left(set.iter().map(|name| (name, 1.0)))),
-            Source::Sorted(set) => {
-                Some(Either::Right(set.iter().map(|(name, score)| (Name::Stored(name), score))))
-            }
+            Source::Sorted(set) => Some(Either::Right(set.iter())),
         };
         members.into_iter().flatten().map(move |(name, score)| (name, or_zero(score * weight)))
     }
@@ -103,7 +101,7 @@ fn evaluate<'a>(
     command: &str,
     operation: Operation,
     allowed: Scores,
-) -> Result<(Vec<(Name<'a>, f64)>, Scores)> {
+) -> Result<(Vec<(Text<'a>, f64)>, Scores)> {
     let (mut operands, mut options) = operands(db, args, command)?;
     let (mut aggregate, mut scores) = (SUM, Scores::Omitted);
     while let Some(keyword) = options.keyword() {
@@ -138,7 +136,7 @@ fn evaluate<'a>(
 }
 
 /// Scores are added from the smallest operand up, so that sums round as they do in Redis.
-fn union(mut operands: Vec<Operand<'_>>, aggregate: Aggregate) -> Vec<(Name<'_>, f64)> {
+fn union(mut operands: Vec<Operand<'_>>, aggregate: Aggregate) -> Vec<(Text<'_>, f64)> {
     operands.sort_by_key(Operand::len);
     let mut scores = HashMap::new();
     for (name, score) in operands.iter().flat_map(Operand::members) {
@@ -150,7 +148,7 @@ fn union(mut operands: Vec<Operand<'_>>, aggregate: Aggregate) -> Vec<(Name<'_>,
 fn intersection(
     mut operands: Vec<Operand<'_>>,
     aggregate: Aggregate,
-) -> impl Iterator<Item = (Name<'_>, f64)> {
+) -> impl Iterator<Item = (Text<'_>, f64)> {
     operands.sort_by_key(Operand::len);
     operands[0].members().filter_map(move |(name, first)| {
         let score = operands[1..]
@@ -160,7 +158,7 @@ fn intersection(
     })
 }
 
-fn difference<'a>(operands: &[Operand<'a>]) -> Vec<(Name<'a>, f64)> {
+fn difference<'a>(operands: &[Operand<'a>]) -> Vec<(Text<'a>, f64)> {
     // Each other operand is either probed for every member or walked once, whichever is less work.
     let (probed, walked): (Vec<_>, Vec<_>) =
         operands[1..].iter().partition(|other| other.len() > operands[0].len());
@@ -175,12 +173,7 @@ fn difference<'a>(operands: &[Operand<'a>]) -> Vec<(Name<'a>, f64)> {
 pub fn read(cx: &mut Context<'_>, args: Args<'_>, operation: Operation) -> Result {
     let (members, scores) =
         evaluate(&mut cx.db, args.skip(1), cx.command.name, operation, Scores::Paired)?;
-    write_members(
-        cx.reply,
-        members.len(),
-        members.iter().map(|(name, score)| (&name[..], *score)),
-        scores,
-    );
+    write_members(cx.reply, members.len(), members.into_iter(), scores);
     Ok(())
 }
 

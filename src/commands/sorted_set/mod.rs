@@ -16,7 +16,7 @@ use super::{
 };
 use crate::value::{
     Order::{self, Ascending, Descending},
-    SortedSet,
+    SortedSet, Text,
 };
 
 #[rustfmt::skip]
@@ -113,7 +113,7 @@ enum Scores {
 fn write_members<'a>(
     reply: &mut Reply,
     len: usize,
-    members: impl Iterator<Item = (&'a [u8], f64)>,
+    members: impl Iterator<Item = (Text<'a>, f64)>,
     scores: Scores,
 ) {
     if scores == Scores::Omitted {
@@ -181,9 +181,5 @@ fn rank(cx: &mut Context<'_>, args: Args<'_>, order: Order) -> Result {
 }
 
 fn zrandmember(cx: &mut Context<'_>, args: Args<'_>) -> Result {
-    random_entries::<SortedSet>(
-        cx,
-        args,
-        Some((b"WITHSCORES", |reply, (_, score)| reply.double(*score))),
-    )
+    random_entries::<SortedSet>(cx, args, Some(b"WITHSCORES"))
 }

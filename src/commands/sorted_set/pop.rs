@@ -24,7 +24,7 @@ fn take_first(
     begin: fn(&mut Reply),
 ) {
     let ranks = range::within(0..set.len(), order, 0, count);
-    for (member, score) in set.range(ranks.clone(), order) {
+    for (member, score) in set.view().range(ranks.clone(), order) {
         begin(reply);
         reply.bulk(member);
         reply.double(score);

@@ -5,7 +5,7 @@ use std::ops::{Bound, Range};
 use super::{super::prelude::*, Scores, store_result, write_members};
 use crate::value::{
     Order::{self, Ascending, Descending},
-    SortedSet,
+    SortedSet, SortedSetRef,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,7 +36,7 @@ impl<'a> Bounds<'a> {
     }
 
     /// In ascending order. `order` is the one that given ranks count in.
-    fn ranks(&self, set: &SortedSet, order: Order) -> Range<usize> {
+    fn ranks(&self, set: SortedSetRef<'_>, order: Order) -> Range<usize> {
         match *self {
             Self::Rank(start, stop) => {
                 let counted = options::index_range(start, stop, set.len());
@@ -132,7 +132,7 @@ impl<'a> Selection<'a> {
         Ok(Self { bounds: Bounds::parse(by, min, max)?, order, offset, count, scores })
     }
 
-    fn ranks(&self, set: &SortedSet) -> Range<usize> {
+    fn ranks(&self, set: SortedSetRef<'_>) -> Range<usize> {
         let or_all = |number: i64| usize::try_from(number).unwrap_or(usize::MAX);
         within(
             self.bounds.ranks(set, self.order),
@@ -145,8 +145,7 @@ impl<'a> Selection<'a> {
 
 pub fn read(cx: &mut Context<'_>, args: Args<'_>, fixed: Option<(By, Order)>) -> Result {
     let selection = Selection::parse(args.skip(2), fixed, Scores::Paired)?;
-    let none = SortedSet::default();
-    let set = cx.db.read(&args[1])?.unwrap_or(&none);
+    let set = cx.db.read::<SortedSet>(&args[1])?.unwrap_or_default();
     let ranks = selection.ranks(set);
     write_members(cx.reply, ranks.len(), set.range(ranks, selection.order), selection.scores);
     Ok(())
@@ -154,8 +153,8 @@ pub fn read(cx: &mut Context<'_>, args: Args<'_>, fixed: Option<(By, Order)>) ->
 
 pub fn store(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let selection = Selection::parse(args.skip(3), None, Scores::Omitted)?;
-    let (rules, none) = (cx.rules(), SortedSet::default());
-    let source = cx.db.read(&args[2])?.unwrap_or(&none);
+    let rules = cx.rules();
+    let source = cx.db.read::<SortedSet>(&args[2])?.unwrap_or_default();
     let result = SortedSet::from_distinct(source.range(selection.ranks(source), Ascending), &rules);
     store_result(cx, &args[1], result);
     Ok(())
@@ -163,14 +162,16 @@ pub fn store(cx: &mut Context<'_>, args: Args<'_>) -> Result {
 
 pub fn count(cx: &mut Context<'_>, args: Args<'_>, by: By) -> Result {
     let bounds = Bounds::parse(by, &args[2], &args[3])?;
-    cx.reply.count(cx.db.read(&args[1])?.map_or(0, |set| bounds.ranks(set, Ascending).len()));
+    cx.reply.count(
+        cx.db.read::<SortedSet>(&args[1])?.map_or(0, |set| bounds.ranks(set, Ascending).len()),
+    );
     Ok(())
 }
 
 pub fn remove(cx: &mut Context<'_>, args: Args<'_>, by: By) -> Result {
     let bounds = Bounds::parse(by, &args[2], &args[3])?;
     let removed = cx.db.entry(&args[1]).update(|set: &mut SortedSet| {
-        let ranks = bounds.ranks(set, Ascending);
+        let ranks = bounds.ranks(set.view(), Ascending);
         set.remove_range(ranks.clone());
         Outcome::count(ranks.len())
     })?;

@@ -36,7 +36,9 @@ impl Persistence {
 
         let base = manifest.next_base();
         let written = self.log.switch().and_then(|mark| {
-            let write = |file: &_| snapshot.write(&self.keyspace, file, &self.is_interrupted);
+            let write = |file: &_| {
+                snapshot.write(&self.keyspace, file, &self.settings, &self.is_interrupted)
+            };
             Ok((mark, self.ledger.replace(&manifest.path(&base), Growth::Finished, write)?))
         });
         snapshot.finish(&self.keyspace);

@@ -13,7 +13,7 @@ use crate::{
     keyspace::{Access, DbIndex, Keyspace, Outcome, Survey},
     position::Seed,
     testing::{ManualClock, keyspace, lock_all},
-    value::{Hash, Rules, Set, SortedSet, Type, Value, ValueRef},
+    value::{Hash, MemberTable, Rules, Set, SortedSet, Type, Value},
 };
 
 /// The key of the collection, when one is scanned.
@@ -114,15 +114,10 @@ impl World {
 
     pub fn is_rehashing(&self) -> bool {
         let mut access = lock_all(&self.keyspace);
-        match access.get(COLLECTION).map(|item| item.value()) {
-            Some(ValueRef::Held(
-                Value::Set(Set::Table(table)) | Value::Hash(Hash::Table(table)),
-            )) => table.is_rehashing(),
-            Some(ValueRef::Held(Value::SortedSet(set))) => {
-                set.table().is_some_and(|table| table.is_rehashing())
-            }
-            _ => access.report(DbIndex::default()).rehashing_dicts > 0,
-        }
+        let table = access.get(COLLECTION).and_then(|item| item.value().table());
+        table
+            .map(MemberTable::is_rehashing)
+            .unwrap_or_else(|| access.report(DbIndex::default()).rehashing_dicts > 0)
     }
 
     fn write(&mut self) {
@@ -170,7 +165,7 @@ impl World {
                 Outcome::changed(hash.insert(name, value.as_bytes(), rules))
             }),
             _ => entry.upsert(|set: &mut SortedSet| {
-                set.put(name, set.score(name), facts.number.into(), rules);
+                set.put(name, set.view().score(name), facts.number.into(), rules);
                 Outcome::changed(true)
             }),
         }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{Cell, EARTH_RADIUS_METERS, Point};
-use crate::value::{Order, SortedSet};
+use crate::value::{Order, SortedSetRef, Text};
 
 /// Half the width of the Mercator map.
 const HALF_MAP_METERS: f64 = 20_037_726.37;
@@ -34,15 +34,15 @@ pub struct Region {
 }
 
 pub struct Found<'a> {
-    pub member: &'a [u8],
+    pub member: Text<'a>,
     pub score: f64,
     /// From the centre.
     pub meters: f64,
 }
 
 impl Region {
-    pub fn search(self, set: &SortedSet) -> impl Iterator<Item = Found<'_>> {
-        let candidates = self.cells().into_iter().flat_map(|cell| {
+    pub fn search(self, set: SortedSetRef<'_>) -> impl Iterator<Item = Found<'_>> {
+        let candidates = self.cells().into_iter().flat_map(move |cell| {
             let Range { start, end } = cell.scores();
             let (min, max) = (Bound::Included(start as f64), Bound::Excluded(end as f64));
             set.range(set.ranks_by_score(min, max), Order::Ascending)

@@ -1,68 +1,18 @@
 //! A B+ tree that knows how many entries lie under each child, so that it finds an entry by rank,
-//! or the rank of an entry, in logarithmic time. A leaf is a [`Pack`] of scores with their members.
+//! or the rank of an entry, in logarithmic time.
 
 use std::{mem, ops::Range};
 
-use either::Either;
-use smallvec::SmallVec;
-
-use crate::{dict::HeapSize, value::pack::Pack};
+use super::leaf::{self, Listed, Names, Order, Scored};
+use crate::{
+    allocator::Pages,
+    boxed::allocated,
+    dict::HeapSize,
+    value::{element::Element, pack::Pack},
+};
 
 /// A node splits above this many entries or children, and joins a neighbour below a quarter.
 const MAX_WIDTH: usize = 48;
-/// The same for a leaf's bytes, so that long members do not make an insertion copy much.
-const MAX_LEAF_BYTES: usize = 4096;
-const SCORE_BYTES: usize = size_of::<f64>();
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Order {
-    Ascending,
-    Descending,
-}
-
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub struct Scored<'a> {
-    pub score: f64,
-    pub member: &'a [u8],
-}
-
-impl<'a> Scored<'a> {
-    #[inline]
-    pub fn decode(item: &'a [u8]) -> Self {
-        Self { score: decode_score(item), member: &item[SCORE_BYTES..] }
-    }
-}
-
-#[inline]
-pub fn decode_score(bytes: &[u8]) -> f64 {
-    f64::from_le_bytes(*bytes.first_chunk().expect("a score comes first"))
-}
-
-pub fn leaf_count_while(leaf: &Pack, test: impl Fn(Scored<'_>) -> bool) -> usize {
-    leaf.iter().take_while(|item| test(Scored::decode(item))).count()
-}
-
-pub fn leaf_insert(leaf: &mut Pack, entry: Scored<'_>) {
-    let mut item = SmallVec::<[u8; 128]>::from_slice(&entry.score.to_le_bytes());
-    item.extend_from_slice(entry.member);
-    leaf.insert(leaf.find(|item| Scored::decode(item) > entry).unwrap_or(leaf.end()), &item);
-}
-
-pub fn leaf_remove(leaf: &mut Pack, entry: Scored<'_>) {
-    leaf.remove(leaf.find(|item| Scored::decode(item) == entry).expect("the entry is present"), 1);
-}
-
-pub fn leaf_range(
-    leaf: &Pack,
-    ranks: Range<usize>,
-    order: Order,
-) -> impl Iterator<Item = Scored<'_>> {
-    let items = match order {
-        Order::Ascending => Either::Left(leaf.iter().skip(ranks.start)),
-        Order::Descending => Either::Right(leaf.iter().reversed().skip(leaf.len() - ranks.end)),
-    };
-    items.take(ranks.len()).map(Scored::decode)
-}
 
 #[derive(Clone, Default)]
 pub struct RankTree {
@@ -98,11 +48,14 @@ impl HeapSize for RankTree {
 
 impl RankTree {
     /// How many entries pass a test that holds up to some point and not after it.
-    pub fn count_while(&self, test: impl Fn(Scored<'_>) -> bool) -> usize {
+    pub fn count_while(&self, names: Names<'_>, test: impl Fn(Listed<'_>) -> bool) -> usize {
         let (mut tree, mut before) = (&self.root, 0);
         loop {
             match &tree.node {
-                Node::Leaf(leaf) => return before + leaf_count_while(leaf, test),
+                Node::Leaf(pack) => {
+                    return before + tree.len
+                        - leaf::skip_while(pack.view(), names, test).len() / 2;
+                }
                 Node::Branch(children) => {
                     let at = last_child_whose_floor(children, &test);
                     before += children[..at].iter().map(|child| child.len).sum::<usize>();
@@ -113,47 +66,58 @@ impl RankTree {
     }
 
     /// `ranks` lie within the tree.
-    pub fn range(&self, mut ranks: Range<usize>, order: Order) -> impl Iterator<Item = Scored<'_>> {
+    pub fn range<'a>(
+        &'a self,
+        names: Names<'a>,
+        mut ranks: Range<usize>,
+        order: Order,
+    ) -> impl Iterator<Item = Listed<'a>> {
         let leaves = std::iter::from_fn(move || {
             let next = if order == Order::Ascending {
                 ranks.clone().next()
             } else {
                 ranks.clone().next_back()
             };
-            let (leaf, first) = self.leaf_of(next?);
-            let here = ranks.start.max(first)..ranks.end.min(first + leaf.len());
+            let (pack, first) = self.leaf_of(next?);
+            let here = ranks.start.max(first)..ranks.end.min(first + pack.len() / 2);
             ranks = if order == Order::Ascending {
                 here.end..ranks.end
             } else {
                 ranks.start..here.start
             };
-            Some(leaf_range(leaf, here.start - first..here.end - first, order))
+            Some(leaf::range(pack.view(), names, here.start - first..here.end - first, order))
         });
         leaves.flatten()
     }
 
-    pub fn insert(&mut self, entry: Scored<'_>) {
-        self.edit(|children| route_to(children, entry), |leaf| leaf_insert(leaf, entry));
+    /// See [`leaf::insert`].
+    pub fn insert(&mut self, names: Names<'_>, entry: Scored<'_>, member: Element<'_>) {
+        self.edit(names, |it| route_to(it, entry), |pack| leaf::insert(pack, names, entry, member));
     }
 
     /// `entry` is present.
-    pub fn remove(&mut self, entry: Scored<'_>) {
-        self.edit(|children| route_to(children, entry), |leaf| leaf_remove(leaf, entry));
+    pub fn remove(&mut self, names: Names<'_>, entry: Scored<'_>) {
+        self.edit(names, |it| route_to(it, entry), |pack| leaf::remove(pack, names, entry));
     }
 
-    /// `ranks` lie within the tree.
-    pub fn remove_range(&mut self, mut ranks: Range<usize>) {
-        while !ranks.is_empty() {
-            let (leaf, first) = self.leaf_of(ranks.start);
-            let index = ranks.start - first;
-            let count = ranks.len().min(leaf.len() - index);
-            let mut rank = ranks.start;
-            self.edit(
-                |children| child_holding(children, &mut rank),
-                |leaf| leaf.remove(leaf.offset_of(index), count),
-            );
-            ranks.end -= count;
-        }
+    /// Removes those of `ranks` that share a leaf with the first, and shows each member to `taken`.
+    pub fn remove_run(
+        &mut self,
+        names: Names<'_>,
+        ranks: Range<usize>,
+        mut taken: impl FnMut(&[u8]),
+    ) {
+        let (pack, first) = self.leaf_of(ranks.start);
+        let here = ranks.start - first..(ranks.end - first).min(pack.len() / 2);
+        leaf::range(pack.view(), names, here.clone(), Order::Ascending)
+            .for_each(|it| taken(&it.member()));
+        let mut rank = ranks.start;
+        self.edit(names, |it| child_holding(it, &mut rank), |pack| leaf::remove_range(pack, here));
+    }
+
+    /// `from` and the result are ranks.
+    pub fn defragment(&mut self, from: usize, pages: &mut Pages) -> Option<usize> {
+        self.root.defragment(from, pages)
     }
 
     /// The leaf that holds `rank`, and the rank of its first entry.
@@ -168,9 +132,14 @@ impl RankTree {
     }
 
     /// Changes the leaf that `route` leads to, then restores the balance.
-    fn edit(&mut self, mut route: impl FnMut(&[Subtree]) -> usize, change: impl FnOnce(&mut Pack)) {
-        self.root.edit(&mut route, change);
-        if let Some(right) = self.root.split_if_large() {
+    fn edit(
+        &mut self,
+        names: Names<'_>,
+        mut route: impl FnMut(&[Subtree]) -> usize,
+        change: impl FnOnce(&mut Pack),
+    ) {
+        self.root.edit(names, &mut route, change);
+        if let Some(right) = self.root.split_if_large(names) {
             let left = mem::take(&mut self.root);
             self.root.node = Node::Branch(vec![left, right]);
             self.root.recount();
@@ -183,12 +152,11 @@ impl RankTree {
 }
 
 fn route_to(children: &[Subtree], entry: Scored<'_>) -> usize {
-    last_child_whose_floor(children, |floor| floor <= entry)
+    last_child_whose_floor(children, |floor| floor.compare(entry).is_le())
 }
 
-fn last_child_whose_floor(children: &[Subtree], test: impl Fn(Scored<'_>) -> bool) -> usize {
-    children[1..]
-        .partition_point(|child| test(Scored { score: child.floor.0, member: &child.floor.1 }))
+fn last_child_whose_floor(children: &[Subtree], test: impl Fn(Listed<'_>) -> bool) -> usize {
+    children[1..].partition_point(|child| test(Listed::spelled(child.floor.0, &child.floor.1)))
 }
 
 /// Also makes `rank` relative to that child.
@@ -204,6 +172,7 @@ fn child_holding(children: &[Subtree], rank: &mut usize) -> usize {
 impl Subtree {
     fn edit(
         &mut self,
+        names: Names<'_>,
         route: &mut impl FnMut(&[Subtree]) -> usize,
         change: impl FnOnce(&mut Pack),
     ) {
@@ -216,14 +185,14 @@ impl Subtree {
         };
         let mut at = route(children);
         let (former_len, former_bytes) = (children[at].len, children[at].bytes);
-        children[at].edit(route, change);
+        children[at].edit(names, route, change);
         let merges = children[at].is_small() && children.len() > 1;
         if merges {
             at = at.saturating_sub(1);
             let right = children.remove(at + 1);
             children[at].absorb(right);
         }
-        if let Some(right) = children[at].split_if_large() {
+        if let Some(right) = children[at].split_if_large(names) {
             children.insert(at + 1, right);
             self.recount();
         } else if merges {
@@ -234,26 +203,52 @@ impl Subtree {
         }
     }
 
+    /// `from` and the result are ranks within it.
+    fn defragment(&mut self, from: usize, pages: &mut Pages) -> Option<usize> {
+        if from == 0 {
+            if pages.is_step_over() {
+                return Some(0);
+            }
+            pages.visit(&mut self.floor.1);
+        }
+        let children = match &mut self.node {
+            Node::Leaf(pack) => {
+                pack.defragment(pages);
+                return None;
+            }
+            Node::Branch(children) => children,
+        };
+        let mut first = 0;
+        for child in children.iter_mut() {
+            if from < first + child.len
+                && let Some(next) = child.defragment(from.saturating_sub(first), pages)
+            {
+                return Some(first + next);
+            }
+            first += child.len;
+        }
+        pages.visit_vec(children);
+        None
+    }
+
     fn is_small(&self) -> bool {
         match &self.node {
-            Node::Leaf(leaf) => leaf.len() < MAX_WIDTH / 4 && leaf.end() < MAX_LEAF_BYTES / 4,
+            Node::Leaf(_) => self.len < MAX_WIDTH / 4,
             Node::Branch(children) => children.len() < MAX_WIDTH / 4,
         }
     }
 
     /// Returns the right half.
-    fn split_if_large(&mut self) -> Option<Self> {
+    fn split_if_large(&mut self, names: Names<'_>) -> Option<Self> {
         let (floor, node) = match &mut self.node {
-            Node::Leaf(leaf)
-                if leaf.len() > MAX_WIDTH || (leaf.len() > 1 && leaf.end() > MAX_LEAF_BYTES) =>
-            {
-                let right = leaf.split_off(leaf.len() / 2);
-                let first = Scored::decode(right.item_at(0));
-                ((first.score, first.member.into()), Node::Leaf(right))
+            Node::Leaf(pack) if self.len > MAX_WIDTH => {
+                let right = pack.split_off(self.len / 2 * 2);
+                let first = leaf::entries(right.view(), names).next()?;
+                ((first.score, first.member()[..].into()), Node::Leaf(right))
             }
             Node::Branch(children) if children.len() > MAX_WIDTH => {
                 let right = children.split_off(children.len() / 2);
-                children.shrink_to(MAX_WIDTH);
+                children.shrink_to_fit();
                 (right[0].floor.clone(), Node::Branch(right))
             }
             Node::Leaf(_) | Node::Branch(_) => return None,
@@ -266,7 +261,7 @@ impl Subtree {
 
     fn absorb(&mut self, right: Self) {
         match (&mut self.node, right.node) {
-            (Node::Leaf(leaf), Node::Leaf(right)) => leaf.append(&right),
+            (Node::Leaf(leaf), Node::Leaf(right)) => leaf.insert_all(leaf.end(), right.view()),
             (Node::Branch(children), Node::Branch(right)) => children.extend(right),
             _ => unreachable!("all leaves lie at one depth"),
         }
@@ -275,13 +270,11 @@ impl Subtree {
 
     fn recount(&mut self) {
         (self.len, self.bytes) = match &self.node {
-            Node::Leaf(leaf) => (leaf.len(), leaf.heap_size()),
+            Node::Leaf(leaf) => (leaf.len() / 2, leaf.heap_size()),
             Node::Branch(children) => (
                 children.iter().map(|child| child.len).sum(),
-                children
-                    .iter()
-                    .map(|child| size_of::<Self>() + child.floor.1.len() + child.bytes)
-                    .sum(),
+                allocated(children.capacity() * size_of::<Self>())
+                    + children.iter().map(|it| it.floor.1.heap_size() + it.bytes).sum::<usize>(),
             ),
         };
     }

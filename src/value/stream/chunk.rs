@@ -12,7 +12,15 @@ use smallvec::SmallVec;
 
 use super::Id;
 use crate::{
-    boxed::allocated, config::NodeLimit, dict::HeapSize, number::parse_integer, value::pack::Pack,
+    allocator::Pages,
+    boxed::allocated,
+    config::NodeLimit,
+    dict::HeapSize,
+    number::parse_integer,
+    value::{
+        element::Element,
+        pack::{Pack, reversed},
+    },
 };
 
 /// Redis keeps no more than this in a node, whatever the settings, and so no larger entry.
@@ -42,12 +50,14 @@ impl Chunk {
     pub fn new(names: impl Iterator<Item: AsRef<[u8]>>) -> Self {
         /// A listpack's header and end, three counts and a zero.
         const EMPTY_NODE_BYTES: usize = 15;
-        let names: Pack = names.collect();
+        let names: Vec<_> = names.collect();
+        let names: Pack = names.iter().map(|name| Element::Bytes(name.as_ref())).collect();
         Self {
             base: Id::ZERO,
             last: Id::ZERO,
             appended_entries: 0,
-            appended_bytes: EMPTY_NODE_BYTES + names.iter().map(node_string_bytes).sum::<usize>(),
+            appended_bytes: EMPTY_NODE_BYTES
+                + names.iter().map(|it| node_string_bytes(it.bytes())).sum::<usize>(),
             names,
             entries: Pack::default(),
         }
@@ -70,15 +80,15 @@ impl Chunk {
     }
 
     pub fn names(&self) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.names.iter()
+        self.names.iter().map(Element::bytes)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Entry<'_>> {
-        self.entries.iter().map(|bytes| self.decode(bytes))
+        self.entries.iter().map(|entry| self.decode(entry))
     }
 
     pub(super) fn iter_back(&self) -> impl Iterator<Item = Entry<'_>> {
-        self.entries.iter().reversed().map(|bytes| self.decode(bytes))
+        reversed(self.entries.iter()).map(|entry| self.decode(entry))
     }
 
     pub(super) fn has_room(&self, entry_bytes: usize, limit: NodeLimit) -> bool {
@@ -103,7 +113,7 @@ impl Chunk {
 
     /// Tells whether there was such an entry.
     pub(super) fn remove(&mut self, id: Id) -> bool {
-        let Some(offset) = self.entries.find(|bytes| self.decode(bytes).id == id) else {
+        let Some(offset) = self.entries.view().find(|entry| self.decode(entry).id == id) else {
             return false;
         };
         self.entries.remove(offset, 1);
@@ -116,6 +126,11 @@ impl Chunk {
     /// `count` is less than the length.
     pub(super) fn remove_first(&mut self, count: usize) {
         self.entries.remove(0, count);
+    }
+
+    pub(super) fn defragment(&mut self, pages: &mut Pages) {
+        self.names.defragment(pages);
+        self.entries.defragment(pages);
     }
 
     fn append<'a>(
@@ -143,11 +158,12 @@ impl Chunk {
         let numbers = numbers.chain(own_names.map(|count| count as i64));
         self.appended_bytes += numbers.map(node_integer_bytes).sum::<usize>();
         self.appended_entries += 1;
-        self.entries.push(&entry);
+        self.entries.push(Element::Bytes(&entry));
         self.last = id;
     }
 
-    fn decode<'a>(&'a self, mut bytes: &'a [u8]) -> Entry<'a> {
+    fn decode<'a>(&'a self, entry: Element<'a>) -> Entry<'a> {
+        let mut bytes = entry.bytes();
         let id = Id::new(self.base.millis + take_number(&mut bytes), take_number(&mut bytes));
         Entry { id, names: &self.names, bytes }
     }
@@ -174,7 +190,9 @@ impl<'a> Entry<'a> {
     pub fn fields(self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
         let mut bytes = self.bytes;
         match take_number(&mut bytes).checked_sub(1) {
-            None => Either::Left(self.names.iter().map(move |it| (it, take_string(&mut bytes)))),
+            None => {
+                Either::Left(self.names.iter().map(move |it| (it.bytes(), take_string(&mut bytes))))
+            }
             Some(own) => Either::Right(
                 (0..own).map(move |_| (take_string(&mut bytes), take_string(&mut bytes))),
             ),

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::RangeInclusive, sync::Arc};
 
 use super::{Chunk, Entry, Id, tree_size};
-use crate::{config::NodeLimit, dict::HeapSize};
+use crate::{allocator::Pages, config::NodeLimit, dict::HeapSize};
 
 /// What outlasts the entries themselves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -159,6 +159,17 @@ impl Entries {
         }
         let first = self.first_id().filter(|&first| id <= first && max_deleted_id < first)?;
         Some(added - self.len as i64 + i64::from(id == first))
+    }
+
+    /// `from` and the result are the milliseconds of a chunk's base.
+    pub fn defragment(&mut self, from: u64, pages: &mut Pages) -> Option<u64> {
+        for (base, chunk) in self.chunks.range_mut(Id::new(from, 0)..) {
+            if pages.is_step_over() {
+                return Some(base.millis.max(from.checked_add(1)?));
+            }
+            pages.visit_shared(chunk, Chunk::defragment);
+        }
+        None
     }
 
     /// Of the only chunk that can hold `id`.
