@@ -16,15 +16,14 @@ const MEMORY_LIMIT_BYTES: usize = 1 << 30;
 const REQUEST_BYTES: f64 = 55.0;
 
 /// The bytes of a value, and how many times the limit is sent.
-type Phase = (Range<usize>, usize);
+type Phase = (Range<usize>, f64);
 
-/// These take more room than their requests do, so once is enough to overflow the limit.
-const SMALL: Phase = (8..256, 1);
-const LARGE: Phase = (256..128 << 10, 2);
+const SMALL: Phase = (8..256, 1.3);
+const LARGE: Phase = (256..128 << 10, 2.0);
 const PARTS: [(&str, &[Phase]); 3] = [
     ("Rising sizes: 8 B to 256 B, then 256 B to 128 KiB", &[SMALL, LARGE]),
     ("Falling sizes: 256 B to 128 KiB, then 8 B to 256 B", &[LARGE, SMALL]),
-    ("Steady sizes: 16 B to 128 KiB", &[(16..128 << 10, 6)]),
+    ("Steady sizes: 16 B to 128 KiB", &[(16..128 << 10, 6.0)]),
 ];
 
 pub fn over_the_limit(plan: &Plan) -> Table {
@@ -65,7 +64,7 @@ fn write_mixed(client: &mut Client, (sizes, times): &Phase, limit: usize, seed: 
     let template = writes.join("; ").replace('#', &format!("key:<0..{}>", usize::MAX));
     let template = template.replace('@', &format!("<text:{sizes:?}>"));
     let mean_bytes = sizes.len() as f64 / (sizes.end as f64 / sizes.start as f64).ln();
-    let requests = (times * limit) as f64 / (mean_bytes + REQUEST_BYTES);
+    let requests = times * limit as f64 / (mean_bytes + REQUEST_BYTES);
     let evicted = client.info_number("evicted_keys");
     let mut refused = 0;
     Template::new(&template, seed).send(client, requests as usize / writes.len(), |error| {

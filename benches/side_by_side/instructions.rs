@@ -83,7 +83,9 @@ impl Counted {
         let (dir, mut command) = (TempDir::new().unwrap(), Command::new("valgrind"));
         let options = ["--tool=callgrind", "--instr-atstart=no", "--callgrind-out-file=counts"];
         command.current_dir(&dir).args(options).arg(program);
-        let settings = format!("{} {}", base_settings(program), shards(program, 1));
+        // Callgrind's own memory would count as waste.
+        let settings =
+            format!("{} {} --activedefrag no", base_settings(program), shards(program, 1));
         Self { process: Process::start_on(free_port(), &mut command, &settings), dir }
     }
 

@@ -93,7 +93,7 @@ impl Traces {
         post(&mail, &self.monitors.all(), limit.hard_bytes);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn note_duration(
         &self,
         command: &Spec,

@@ -16,15 +16,15 @@ use crate::{
 #[rustfmt::skip]
 pub fn commands() -> Vec<Command> {
     let setter = |name, arity, run| Command::write(name, arity, run).with(GROWS).event(Events::STRING, "set");
-    let counter = |name, arity, run| Command::write(name, arity, run).with(GROWS | FAST).key(1, READ_UPDATE).event(Events::STRING, "incrby");
+    let counter = |name, arity, run| Command::write(name, arity, run).with(GROWS | FAST).brief().key(1, READ_UPDATE).event(Events::STRING, "incrby");
     in_category(Categories::STRING, [
-        Command::read("get", 2, get).with(FAST).key(1, READ).about("<key>", "Return a string."),
+        Command::read("get", 2, get).with(FAST).brief().key(1, READ).about("<key>", "Return a string."),
         Command::read("mget", -2, mget).with(FAST).keys(1, READ).tips(&["request_policy:multi_shard"])
             .about("<key> [<key> ...]", "Return several strings, as they are at one instant."),
         Command::read("strlen", 2, strlen).with(FAST).key(1, INSPECT).about("<key>", "Count the bytes of a string."),
         Command::read("getrange", 4, getrange).key(1, READ).about("<key> <start> <end>", "Return a part of a string."),
         Command::read("substr", 4, getrange).key(1, READ).about("<key> <start> <end>", "The same as GETRANGE."),
-        Command::write("set", -3, set).with(GROWS).key(1, READ_UPDATE).effect(effects::set)
+        Command::write("set", -3, set).with(GROWS).brief().key(1, READ_UPDATE).effect(effects::set)
             .usage_of(|args| if args.skip(3).iter().any(|arg| arg.eq_ignore_ascii_case(b"GET")) { READ_UPDATE } else { OVERWRITE })
             .about("<key> <value> [NX | XX] [GET] [EX <seconds> | PX <milliseconds> | EXAT <unix-seconds> | PXAT <unix-milliseconds> | KEEPTTL]",
                 "Store a string, in place of whatever the key held."),
@@ -56,15 +56,20 @@ pub fn commands() -> Vec<Command> {
     ])
 }
 
-#[inline]
+#[inline(always)]
 fn write_string(reply: &mut Reply, item: Option<Item<'_>>) -> Result {
     match item {
         None => reply.null(),
         Some(item) if let Some(text) = item.short_string() => reply.bulk(text),
-        Some(item) if let Some(text) = item.shared_string() => {
-            reply.shared_bulk(&Bytes::from_owner(Shared(text.clone())));
-        }
-        Some(item) => reply.bulk(item.value().as_string()?),
+        Some(item) => return write_long_string(reply, item),
+    }
+    Ok(())
+}
+
+fn write_long_string(reply: &mut Reply, item: Item<'_>) -> Result {
+    match item.shared_string() {
+        Some(text) => reply.shared_bulk(&Bytes::from_owner(Shared(text.clone()))),
+        None => reply.bulk(item.value().as_string()?),
     }
     Ok(())
 }

@@ -76,6 +76,12 @@ impl<T> Buckets<T> {
         (self.table.capacity() + old) * size_of::<Bucket<T>>()
     }
 
+    /// Of the new table, during a rehash.
+    #[inline]
+    pub fn address(&self) -> usize {
+        self.table.as_ptr().addr()
+    }
+
     pub fn prefetch(&self) {
         prefetch(&self.table);
     }

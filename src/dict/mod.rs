@@ -21,15 +21,21 @@
 
 mod bucket;
 mod buckets;
+mod entries;
+mod head;
+mod iter;
 mod prefetch;
 #[cfg(test)]
 mod tests;
+mod warm;
 
-use std::{ops::RangeInclusive, slice};
+use std::ops::RangeInclusive;
 
-use bucket::{Bucket, Entries, Offset};
+use bucket::Bucket;
 use buckets::{Buckets, Change, Resize};
-use prefetch::prefetch;
+use head::Offset;
+pub use iter::Iter;
+pub use warm::{Stage, Trail};
 
 use crate::{
     allocator::Pages,
@@ -119,19 +125,6 @@ impl<T> Clone for Entry<'_, T> {
 
 impl<T> Copy for Entry<'_, T> {}
 
-/// What to fetch into the cache for a lookup. Each needs the one before it.
-#[derive(Clone, Copy)]
-pub enum Stage {
-    Dict,
-    Bucket,
-    Heads,
-    Record,
-}
-
-impl Stage {
-    pub const ALL: [Self; 4] = [Self::Dict, Self::Bucket, Self::Heads, Self::Record];
-}
-
 /// Where an entry lies. It holds until the dict next changes.
 #[derive(Clone, Copy)]
 pub struct Place {
@@ -210,25 +203,16 @@ impl<T: Spill> Dict<T> {
         self.buckets.bits()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: u32, key: &[u8]) -> Result<Place, Vacancy> {
         let bucket = self.buckets.index_of(hash);
-        let found = self.buckets.get(bucket).map_or(Err(Offset::START), |it| it.find(hash, key));
+        let found = match self.buckets.get(bucket) {
+            Some(entries) => entries.find(hash, key),
+            None => Err(Offset::START),
+        };
         found
             .map(|offset| Place { bucket, offset })
             .map_err(|offset| Vacancy(Place { bucket, offset }))
-    }
-
-    /// For an entry that has not been [warmed](Self::warm): its head and its record are fetched together.
-    #[inline]
-    pub fn find_cold(&self, hash: u32, key: &[u8]) -> Result<Place, Vacancy> {
-        self.fetch_bucket(hash);
-        self.find(hash, key)
-    }
-
-    #[inline]
-    pub fn fetch_bucket(&self, hash: u32) {
-        self.buckets.get(self.buckets.index_of(hash)).inspect(|bucket| bucket.prefetch());
     }
 
     #[inline(always)]
@@ -273,33 +257,6 @@ impl<T: Spill> Dict<T> {
         }
     }
 
-    #[inline(always)]
-    pub fn warm(&self, hash: u32, stage: Stage) {
-        let bucket = || self.buckets.get(self.buckets.index_of(hash));
-        match stage {
-            Stage::Dict => prefetch(slice::from_ref(self)),
-            Stage::Bucket => bucket().into_iter().for_each(|it| prefetch(slice::from_ref(it))),
-            Stage::Heads => bucket().into_iter().for_each(Bucket::prefetch_heads),
-            Stage::Record => bucket().into_iter().for_each(|it| it.prefetch_record(hash)),
-        }
-    }
-
-    /// The first stage in warming the cache for a walk from the start.
-    #[inline]
-    pub fn prefetch_table(&self) {
-        self.buckets.prefetch();
-    }
-
-    /// The second stage, to follow once the first has had time. The walk is to begin at `hash`.
-    #[inline]
-    pub fn prefetch_buckets_from(&self, hash: u32) {
-        let first = self.buckets.index_of(hash);
-        for index in first..first + PREFETCH_BUCKETS + 1 {
-            let Some(bucket) = self.buckets.get(index) else { break };
-            bucket.prefetch();
-        }
-    }
-
     pub fn insert(
         &mut self,
         Vacancy(place): Vacancy,
@@ -331,7 +288,7 @@ impl<T: Spill> Dict<T> {
 
     /// The same for a payload of the same size with no handle, which changes nothing but the entry's own
     /// bytes. Tells whether it was one.
-    #[inline]
+    #[inline(always)]
     pub fn overwrite(&mut self, place: Place, payload: &Payload<'_, T>) -> bool {
         let Entry { inline, handle, .. } = self.entry(place);
         let fits = handle.is_none()
@@ -359,7 +316,7 @@ impl<T: Spill> Dict<T> {
     }
 
     /// The entry's tag and inline bytes. `place` still holds afterwards.
-    #[inline]
+    #[inline(always)]
     pub fn inline_mut(&mut self, place: Place) -> (&mut u8, &mut [u8]) {
         self.buckets.get_mut(place.bucket).expect(STALE_PLACE).inline_mut(place.offset)
     }
@@ -438,48 +395,5 @@ impl<T: Spill> Dict<T> {
         let result = change(bucket);
         self.totals.observe(Change::Come, bucket);
         result
-    }
-}
-
-pub struct Iter<'a, T> {
-    buckets: &'a Buckets<T>,
-    index: usize,
-    entries: Option<Entries<'a, T>>,
-}
-
-impl<T: Spill> Iter<'_, T> {
-    /// A quicker way past entries that are of no interest: see [`Entries::pass_while`].
-    #[inline(always)]
-    pub fn pass_while(&mut self, mut passes: impl FnMut(u32, &[u8]) -> bool) -> usize {
-        let mut count = 0;
-        while let Some(entries) = &mut self.entries {
-            count += entries.pass_while(&mut passes);
-            if !entries.is_spent() {
-                break;
-            }
-            self.next_bucket();
-        }
-        count
-    }
-
-    #[inline(always)]
-    fn next_bucket(&mut self) {
-        self.index += 1;
-        self.buckets.get(self.index + PREFETCH_BUCKETS).inspect(|ahead| ahead.prefetch());
-        self.entries = self.buckets.get(self.index).map(|it| it.entries_from(Offset::START));
-    }
-}
-
-impl<'a, T: Spill> Iterator for Iter<'a, T> {
-    type Item = Entry<'a, T>;
-
-    #[inline(always)]
-    fn next(&mut self) -> Option<Self::Item> {
-        loop {
-            if let Some(entry) = self.entries.as_mut()?.next() {
-                return Some(entry);
-            }
-            self.next_bucket();
-        }
     }
 }

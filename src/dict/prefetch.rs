@@ -3,7 +3,7 @@
 
 const LINE_BYTES: usize = 64;
 /// Past this, the processor's own prefetcher has seen the pattern.
-const MAX_BYTES: usize = 1024;
+const MAX_BYTES: usize = 2048;
 
 /// Starts to load `items` into the cache, without waiting for them.
 ///
@@ -61,7 +61,7 @@ mod tests {
 
     #[test]
     fn just_the_lines_of_a_span_are_hinted_and_none_need_be_mapped() {
-        for (start, len) in (0..LINE_BYTES).flat_map(|at| (0..1200).map(move |len| (at, len))) {
+        for (start, len) in (0..LINE_BYTES).flat_map(|at| (0..2200).map(move |len| (at, len))) {
             let mut lines = BTreeSet::new();
             hint_span(ptr::without_provenance(start), len, |address| {
                 prefetch_address(address);

@@ -70,7 +70,7 @@ fn deny(client: &Client, denial: &Denial<'_>, nesting: Nesting) -> Error {
 }
 
 /// With its stripes locked. If not, and there is no error, it is to wait.
-#[inline]
+#[inline(always)]
 pub fn may_run(
     engine: &Engine,
     (command, needs): (&Spec, Needs),

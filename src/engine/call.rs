@@ -1,6 +1,6 @@
 //! Running a command's handler under its locks, and counting it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{
     client::Client,
@@ -38,7 +38,7 @@ pub fn run_to_end(cx: &mut Context<'_>, command: &'static Spec, args: Args<'_>) 
 }
 
 /// Also records the command's effect.
-#[inline]
+#[inline(always)]
 pub fn run_handler(cx: &mut Context<'_>, args: Args<'_>) -> Result {
     let (command, behaviour) = (cx.command, &cx.runner.behaviours[cx.command.index]);
     cx.db.select(cx.client.db);
@@ -101,10 +101,14 @@ impl Call {
         result: Result,
     ) {
         let stats = &client.stats.commands[self.command.index];
-        let took = client.pace.lap_since(self.started);
-        stats.latency.record(took);
+        if client.pace.shares_lap && self.command.is_brief {
+            stats.latency.record(Duration::ZERO);
+        } else {
+            let took = client.pace.lap_since(self.started);
+            stats.latency.record(took);
+            engine.traces.note_duration(self.command, client.as_caller(), args, took);
+        }
         client.traffic.commands += 1;
-        engine.traces.note_duration(self.command, client.as_caller(), args, took);
         if let Err(error) = result {
             stats.failed.add(1);
             self.fail(client, reply, error);

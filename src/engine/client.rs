@@ -13,7 +13,7 @@ use crate::{
     keyspace::{DbIndex, Located, LockSet, Ticket, Watch},
     net::Endpoint,
     replication::Handshake,
-    resp::{Args, Limits, OwnedArgs, Reply},
+    resp::{Args, Limits, OwnedArgs, Reply, Spelling},
     spec::{Catalog, Error, Needs, Nesting, Result, Spec},
     stats::{LoopStats, Stats},
 };
@@ -59,7 +59,7 @@ pub struct Client {
     pub is_closing: bool,
     pub last_command: Option<&'static str>,
     /// The last one that was no subcommand. A pipeline mostly repeats it.
-    likely_command: Option<&'static Spec>,
+    likely_command: Option<(Spelling, &'static Spec)>,
     pub replies: Replies,
     /// The reply to the running command is to be dropped.
     pub is_silenced: bool,
@@ -165,19 +165,15 @@ impl Client {
     }
 
     /// See [`Catalog::resolve`].
-    #[inline]
-    pub(super) fn resolve(
-        &mut self,
-        catalog: &'static Catalog,
-        args: Args<'_>,
-    ) -> Result<&'static Spec> {
-        let is_named = |it: &&Spec| it.name.as_bytes().eq_ignore_ascii_case(&args[0]);
-        if let Some(command) = self.likely_command.filter(is_named) {
+    #[inline(always)]
+    pub fn resolve(&mut self, catalog: &'static Catalog, args: Args<'_>) -> Result<&'static Spec> {
+        let spelling = args.spelling();
+        if let Some((_, command)) = self.likely_command.filter(|it| Some(it.0) == spelling) {
             return Ok(command);
         }
         let command = catalog.resolve(args)?;
         let is_plain = command.subcommands.is_empty() && command.name.len() == args[0].len();
-        self.likely_command = is_plain.then_some(command);
+        self.likely_command = spelling.filter(|_| is_plain).zip(Some(command));
         Ok(command)
     }
 

@@ -168,7 +168,7 @@ impl<'a> Context<'a> {
     }
 
     /// Comes before the locks are released.
-    #[inline]
+    #[inline(always)]
     pub fn end_unit(&mut self) {
         if self.db.conditions().contains(Conditions::TORN) {
             self.client.effects.clear();

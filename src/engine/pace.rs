@@ -2,14 +2,17 @@
 
 use std::time::{Duration, Instant};
 
-/// Times a client's commands with one reading of the clock each, and keeps it from holding on to
-/// its event loop.
+/// Times a client's commands with one reading of the clock each at most, and keeps it from
+/// holding on to its event loop.
 pub struct Pace {
     mark: Instant,
     /// When the last command ended, or the client came.
     pub last_command: Instant,
     /// The time worked since the last yield.
     busy: Duration,
+    /// The next request is at hand and is the same command. If that is a brief one, the clock is not read
+    /// between the two, and the next is charged the time of both.
+    pub shares_lap: bool,
 }
 
 impl Pace {
@@ -18,7 +21,7 @@ impl Pace {
 
     pub fn new() -> Self {
         let now = Instant::now();
-        Self { mark: now, last_command: now, busy: Duration::ZERO }
+        Self { mark: now, last_command: now, busy: Duration::ZERO, shares_lap: false }
     }
 
     /// Leaves out the time since the last reading, which was spent waiting.

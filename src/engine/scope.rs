@@ -26,7 +26,8 @@ pub fn locks_needed(command: &Spec, client: &Client, args: Args<'_>) -> LockSet 
         Scope::AllIf(roams) if roams(args) => LockSet::ALL,
         Scope::Keys | Scope::AllIf(_) | Scope::AllIfNested => {
             let keys = command.key_specs.iter().flat_map(|spec| spec.keys(args));
-            keys.map(StripeIndex::of_key).collect()
+            let known = |key| client.located.as_ref()?.slot_of(key);
+            keys.map(|key| StripeIndex::of(known(key).unwrap_or_else(|| Slot::of(key)))).collect()
         }
         Scope::Slot(index) => {
             let slot = parse_integer(&args[index]).and_then(|it| Slot::new(it.try_into().ok()?));

@@ -279,14 +279,19 @@ impl<'a> Access<'a> {
         self.entry_in(self.db, name)
     }
 
-    #[inline]
     pub fn entry_in<'name>(&mut self, db: DbIndex, name: &'name [u8]) -> KeyEntry<'_, 'name> {
+        self.look_up(db, name)
+    }
+
+    /// Inline, so that a read works out the entry's place only once, and keeps it in registers.
+    #[inline(always)]
+    fn look_up<'name>(&mut self, db: DbIndex, name: &'name [u8]) -> KeyEntry<'_, 'name> {
         let seed = self.seed();
         let known = self.located.as_ref().and_then(|it| it.position_of(name, &seed));
         let key = Key { name, position: known.unwrap_or_else(|| seed.position(name)) };
         let now = || *self.now.get_or_init(|| Timestamp::now(&*self.keyspace.clock));
         let mut entry =
-            KeyEntry::find(self.stripes.get_mut(key.stripe()), db, key, &mut self.changes)
+            KeyEntry::find_inline(self.stripes.get_mut(key.stripe()), db, key, &mut self.changes)
                 .announcing(self.event);
         let Some(item) = entry.item() else { return entry };
         let usage = item.usage();
@@ -324,9 +329,8 @@ impl<'a> Access<'a> {
     }
 
     /// Reads a key, which counts as a hit or a miss.
-    #[inline]
     pub fn get(&mut self, name: &[u8]) -> Option<Item<'_>> {
-        self.entry(name).counted().into_item()
+        self.look_up(self.db, name).counted().into_item()
     }
 
     pub fn read<C: Collection>(&mut self, name: &[u8]) -> Result<Option<C::Ref<'_>>, WrongType> {
@@ -408,7 +412,7 @@ impl<'a> Access<'a> {
         self.changes += 1;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn has_ready_keys(&self) -> bool {
         self.stripes().any(|stripe| stripe.waiters.ready_since().is_some())
     }
@@ -416,6 +420,16 @@ impl<'a> Access<'a> {
     /// Tells the totals of this unit's changes, each database's in one step.
     #[inline(never)]
     pub(super) fn publish(&mut self) {
+        let totals = &self.keyspace.common.totals;
+        totals.add_changes(std::mem::take(&mut self.changes));
+        if let Some(stripe) = self.stripes.only_mut() {
+            return stripe.publish(&mut |db, keys, bytes| {
+                totals.add_bytes(bytes);
+                if keys != 0 {
+                    totals.add_keys(db, keys);
+                }
+            });
+        }
         let (mut bytes, mut keys) = (0, SmallVec::<[(DbIndex, isize); 2]>::new());
         let mut grown = |db, more_keys, more_bytes| {
             bytes += more_bytes;
@@ -425,15 +439,13 @@ impl<'a> Access<'a> {
             }
         };
         self.stripes.iter_mut().for_each(|stripe| stripe.publish(&mut grown));
-        let totals = &self.keyspace.common.totals;
         totals.add_bytes(bytes);
         keys.iter().filter(|it| it.1 != 0).for_each(|&(db, growth)| totals.add_keys(db, growth));
-        totals.add_changes(std::mem::take(&mut self.changes));
     }
 }
 
 impl Drop for Access<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.changes > 0 || self.stripes().any(Stripe::has_news) {
             self.publish();

@@ -64,14 +64,23 @@ pub struct KeyEntry<'a, 'name> {
 
 impl<'a, 'name> KeyEntry<'a, 'name> {
     /// It may have expired.
-    #[inline]
     pub(super) fn find(
         stripe: &'a mut Stripe,
         db: DbIndex,
         key: Key<'name>,
         changes: &'a mut u64,
     ) -> Self {
-        let found = stripe.table(db).find(key);
+        Self::find_inline(stripe, db, key, changes)
+    }
+
+    #[inline(always)]
+    pub(super) fn find_inline(
+        stripe: &'a mut Stripe,
+        db: DbIndex,
+        key: Key<'name>,
+        changes: &'a mut u64,
+    ) -> Self {
+        let found = stripe.table(db).find_inline(key);
         Self { stripe, db, key, found, event: &Event::SILENT, changes }
     }
 
@@ -81,6 +90,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     }
 
     /// Deletes the key as expired.
+    #[cold]
     pub(super) fn expire(self) -> Self {
         self.found.iter().for_each(|&place| self.stripe.expire(self.db, self.key, place));
         Self::find(self.stripe, self.db, self.key, self.changes).announcing(self.event)
@@ -91,7 +101,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         Self { found: Err(Vacancy::NOWHERE), ..self }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn note_use(&mut self, usage: Usage) {
         let changed = self.stripe.meter.after_use(usage);
         // A store would take the cache line away from the other cores that read the key.
@@ -100,7 +110,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn set_usage(&mut self, usage: Usage) {
         if let Ok(place) = self.found {
             let (_, inline) =
@@ -139,7 +149,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
     }
 
     /// Counts the lookup as a hit or a miss.
-    #[inline]
+    #[inline(always)]
     pub fn counted(self) -> Self {
         if self.found.is_ok() {
             self.stripe.counters.hits += 1;
@@ -164,6 +174,7 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         Some(self.stripe.table(self.db).item(self.key.slot(), self.found.ok()?))
     }
 
+    #[inline]
     pub fn deadline(&self) -> Option<Timestamp> {
         self.item()?.deadline()
     }

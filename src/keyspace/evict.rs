@@ -57,13 +57,39 @@ pub enum Room {
     None,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
     /// The highest goes. Ties are the rule, with times in seconds, so they are drawn by lot.
     rank: (i64, u32),
     stripe: StripeIndex,
     db: DbIndex,
     spot: Spot,
+}
+
+/// The coldest of the keys that have been looked at.
+struct Sample {
+    /// The warmest of them is on top.
+    coldest: BinaryHeap<Reverse<Candidate>>,
+    room: usize,
+}
+
+impl Sample {
+    #[inline(always)]
+    fn offer(&mut self, candidate: Candidate) {
+        if self.coldest.len() < self.room
+            || self.coldest.peek().is_some_and(|it| it.0.rank < candidate.rank)
+        {
+            self.add(candidate);
+        }
+    }
+
+    fn add(&mut self, candidate: Candidate) {
+        if self.coldest.len() < self.room {
+            self.coldest.push(Reverse(candidate));
+        } else if let Some(mut warmest) = self.coldest.peek_mut() {
+            warmest.0 = candidate;
+        }
+    }
 }
 
 /// Evicts a round of keys if memory is over the limit. No lock may be held.
@@ -94,13 +120,13 @@ pub async fn make_room(keyspace: &Keyspace, config: &MemoryConfig, rng: &mut Rng
         let victims =
             excess.div_ceil((used / population as usize).max(1)).clamp(1, MAX_ROUND_VICTIMS);
         let looks = victims.max(MIN_SAMPLED_VICTIMS) * config.samples * KEYS_PER_SAMPLE;
-        let mut sample = Vec::with_capacity(looks + RUNS as usize);
+        let mut sample = Sample { coldest: BinaryHeap::with_capacity(victims), room: victims };
         for (index, count) in spread(&weights, population, looks as u64, rng) {
             if let Some(mut access) = round.lock(index).await {
                 sample_stripe(access.stripe_mut(index), count, rng, &mut sample);
             }
         }
-        round.evict_coldest(sample, victims).await;
+        round.evict_coldest(sample.coldest.into_iter().map(|it| it.0).collect()).await;
     }
     match round.has_advanced {
         _ if !keyspace.is_over(config.limit) => Room::Enough,
@@ -133,11 +159,7 @@ impl<'a> Round<'a> {
         locked.ok().filter(is_active)
     }
 
-    async fn evict_coldest(&mut self, mut sample: Vec<Candidate>, victims: usize) {
-        if victims < sample.len() {
-            sample.select_nth_unstable_by_key(victims, |it| Reverse(it.rank));
-            sample.truncate(victims);
-        }
+    async fn evict_coldest(&mut self, mut sample: Vec<Candidate>) {
         sample.sort_unstable_by_key(|it| (it.stripe, Reverse(it.rank)));
         for run in sample.chunk_by(|a, b| a.stripe == b.stripe) {
             let Some(mut access) = self.lock(run[0].stripe).await else { continue };
@@ -191,9 +213,8 @@ impl<'a> Round<'a> {
         spot: Spot,
         is_victim: impl Fn(&Meter, &Item<'_>) -> bool,
     ) {
-        let victim =
-            stripe.table(db).items_within(spot..=spot).find(|it| is_victim(&stripe.meter, &it.1));
-        let Some((_, item)) = victim else { return };
+        let victim = stripe.table(db).items_at(spot).find(|it| is_victim(&stripe.meter, it));
+        let Some(item) = victim else { return };
         (self.excess, self.has_advanced) = (self.excess.saturating_sub(item.size()), true);
         let name = SmallVec::<[u8; 64]>::from_slice(item.name());
         stripe.evict(
@@ -230,7 +251,7 @@ fn spread(
 }
 
 /// Adds about `count` of the keys that the policy may evict: at least one, if there is any.
-fn sample_stripe(stripe: &mut Stripe, count: usize, rng: &mut Rng, sample: &mut Vec<Candidate>) {
+fn sample_stripe(stripe: &mut Stripe, count: usize, rng: &mut Rng, sample: &mut Sample) {
     let (meter, index) = (&stripe.meter, stripe.index);
     let takes_any = matches!(meter.config.policy, EvictionPolicy::AnyKey(_));
     let population = |table: &Table| if takes_any { table.len() } else { table.deadlines.len() };
@@ -242,24 +263,24 @@ fn sample_stripe(stripe: &mut Stripe, count: usize, rng: &mut Rng, sample: &mut 
         carried += count * population(table);
         let wanted = (carried / total).min(population(table));
         carried %= total;
-        let mut offer = |spot, item: &Item<'_>, lot| {
-            let candidate = |it| Candidate { rank: (it, lot), stripe: index, db, spot };
-            coldness(meter, item).map(|it| sample.push(candidate(it))).is_some()
+        let salt = rng.u32(..) | 1;
+        let mut offer = |spot: Spot, item: &Item<'_>| {
+            let candidate =
+                |it| Candidate { rank: (it, spot.1.wrapping_mul(salt)), stripe: index, db, spot };
+            coldness(meter, item).map(|it| sample.offer(candidate(it))).is_some()
         };
         let looks = (wanted * table.len() / population(table)).min(wanted * LOOKS_PER_EXPIRING_KEY);
         let (mut left, mut missing) = (looks, wanted);
         // The hand goes round the table, so each key is looked at once before any is twice.
         while left > 0 {
             let rest = table.visit(table.hand, left, |slot, item| {
-                missing =
-                    missing.saturating_sub(offer((slot, item.0.hash), &item, rng.u32(..)).into());
+                missing = missing.saturating_sub(offer((slot, item.0.hash), &item).into());
                 left = left.saturating_sub(1);
             });
             table.hand = rest.unwrap_or(Table::START);
         }
         if missing > 0 {
-            let mut lots = rng.fork();
-            expiring::sample(table, missing, rng, |spot, item| _ = offer(spot, item, lots.u32(..)));
+            expiring::sample(table, missing, rng, |spot, item| _ = offer(spot, item));
             with_new_floors.push(db);
         }
     }
@@ -267,7 +288,7 @@ fn sample_stripe(stripe: &mut Stripe, count: usize, rng: &mut Rng, sample: &mut 
 }
 
 /// `None` if the policy spares the key.
-#[inline]
+#[inline(always)]
 fn coldness(meter: &Meter, item: &Item<'_>) -> Option<i64> {
     let ranking = match meter.config.policy {
         EvictionPolicy::Never => return None,

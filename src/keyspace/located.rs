@@ -30,6 +30,12 @@ impl Located {
         })
     }
 
+    /// The same for an equal name elsewhere.
+    #[inline]
+    pub fn of_copy(self, name: &[u8]) -> Self {
+        Self { address: name.as_ptr().addr(), ..self }
+    }
+
     /// If it stands for `name`.
     #[inline]
     pub fn slot_of(&self, name: &[u8]) -> Option<Slot> {

@@ -31,6 +31,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod totals;
+mod trails;
 mod usage;
 mod waiters;
 mod warm;
@@ -64,6 +65,7 @@ pub use lock::{LockSet, Refusal};
 use report::StripeReport;
 pub use stripe::Stripe;
 pub use survey::Survey;
+use trails::Trails;
 pub use waiters::{Interest, Ticket};
 pub use warm::{for_each_key, warm};
 pub use watch::Watch;
@@ -87,6 +89,7 @@ pub struct Keyspace {
     clock: Arc<dyn Clock>,
     common: Arc<Common>,
     locks: Locks<Stripe>,
+    trails: Trails,
     /// By stripe, as the last survey found it.
     last_seen: CachePadded<Mutex<Vec<StripeReport>>>,
 }
@@ -102,6 +105,7 @@ impl Keyspace {
             layout,
             clock,
             locks: Locks::new(|index| Stripe::new(index, layout.shard_of(index), common.clone())),
+            trails: Trails::new(),
             common,
             last_seen: Mutex::new(StripeIndex::all().map(|_| StripeReport::default()).collect())
                 .into(),

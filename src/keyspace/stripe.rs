@@ -170,7 +170,7 @@ impl Stripe {
     }
 
     /// For a change to the stored key at `place`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn table_to_change(
         &mut self,
         db: DbIndex,
@@ -231,7 +231,7 @@ impl Stripe {
     }
 
     /// Tells those who watch the key or wait for it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn tell_of_change(&mut self, db: DbIndex, key: Key<'_>) {
         self.watchers.get(db).inspect(|watchers| watchers.touch(key.name));
         self.waiters.note_change(db, key, self.tables.get(db).unwrap_or(&NO_TABLE));
@@ -341,8 +341,8 @@ impl Stripe {
         let Some((deadline, spot)) = expiring::soonest(table, Timestamp(now.0 - 1)) else {
             return true;
         };
-        let due = table.items_within(spot..=spot).find(|(_, it)| it.deadline() == Some(deadline));
-        let name = SmallVec::<[u8; 64]>::from_slice(due.expect("it was just seen").1.name());
+        let due = table.items_at(spot).find(|it| it.deadline() == Some(deadline));
+        let name = SmallVec::<[u8; 64]>::from_slice(due.expect("it was just seen").name());
         let key = Key { name: &name, position: Position::new(self.index.slot(spot.0), spot.1) };
         table.find(key).map(|place| self.expire(db, key, place)).is_ok()
     }
@@ -397,7 +397,7 @@ impl Stripe {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn publish_table(&mut self, db: DbIndex, grown: &mut impl FnMut(DbIndex, isize, isize)) {
         let (table, hints) = (self.tables.get_mut(db), &self.common.hints);
         hints.set_floor(self.index, table.deadlines.floor().min(hints.floor(self.index)));

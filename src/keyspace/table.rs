@@ -152,8 +152,12 @@ impl Table {
         self.dicts.as_ref().map_or(&NO_KEYS, |dicts| &dicts[slot.0 % STRIPE_SLOTS])
     }
 
-    #[inline]
     pub fn find(&self, key: Key<'_>) -> Result<Place, Vacancy> {
+        self.find_inline(key)
+    }
+
+    #[inline(always)]
+    pub fn find_inline(&self, key: Key<'_>) -> Result<Place, Vacancy> {
         self.dict(key.slot()).find(key.position.hash(), key.name)
     }
 
@@ -206,7 +210,7 @@ impl Table {
         next
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn inline_mut(&mut self, slot: LocalSlot, place: Place) -> (&mut u8, &mut [u8]) {
         self.used_dict(slot).inline_mut(place)
     }
@@ -265,7 +269,13 @@ impl Table {
         self.edit(key.slot(), |dict| dict.remove(place))
     }
 
-    /// In order. With one spot, there is nearly always one key at most.
+    /// There is nearly always one at most.
+    #[inline]
+    pub fn items_at(&self, (slot, hash): Spot) -> impl Iterator<Item = Item<'_>> {
+        self.dict(slot).iter_from(hash).take_while(move |entry| entry.hash == hash).map(Item)
+    }
+
+    /// In order.
     #[inline]
     pub fn items_within(
         &self,

@@ -83,17 +83,22 @@ impl Meter {
         Usage::new(self.second(), FIRST_FREQUENCY)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn after_use(&self, usage: Usage) -> Usage {
-        if self.config.policy.ranking() != Some(Ranking::Frequency) {
-            return Usage::new(self.second(), usage.0[3].max(FIRST_FREQUENCY + 1));
+        match self.config.policy.ranking() {
+            Some(Ranking::Frequency) => self.after_counted_use(usage),
+            _ => Usage::new(self.second(), usage.0[3].max(FIRST_FREQUENCY + 1)),
         }
+    }
+
+    fn after_counted_use(&self, usage: Usage) -> Usage {
         let frequency = self.frequency(usage);
         let odds = u64::from(frequency.saturating_sub(FIRST_FREQUENCY))
             * u64::from(self.config.lfu_log_factor);
         Usage::new(self.second(), frequency.saturating_add((fastrand::u64(..=odds) == 0).into()))
     }
 
+    #[inline]
     pub fn idle_seconds(&self, usage: Usage) -> u32 {
         self.second().wrapping_sub(u32::from_le_bytes(usage.0)) & SECONDS_MASK
     }

@@ -20,43 +20,46 @@ use crate::{dict::Stage, position::Position};
 /// With less data than this, the lookups hit the cache anyway.
 const MIN_USED_BYTES: usize = 1 << 20;
 
+type Positions = SmallVec<[Position; 32]>;
+
 /// It holds one lock at a time, and passes over a stripe that is busy.
 pub fn warm(keyspace: &Keyspace, db: DbIndex, keys: &[Option<Located>]) {
-    if keys.len() < 2 || keyspace.used_memory() < MIN_USED_BYTES {
+    if keyspace.used_memory() < MIN_USED_BYTES {
         return;
     }
-    let positions: SmallVec<[Position; 32]> =
-        keys.iter().flatten().map(|key| key.position).collect();
-    let stripe_of = |position: &Position| StripeIndex::of(position.slot());
-    let runs: SmallVec<[_; 32]> = positions.chunk_by(|a, b| stripe_of(a) == stripe_of(b)).collect();
-    // Written out, so that each pass is compiled for its stage.
-    let [first, second, third, fourth] = Stage::ALL;
-    warm_runs(keyspace, db, &runs, first);
-    warm_runs(keyspace, db, &runs, second);
-    warm_runs(keyspace, db, &runs, third);
-    warm_runs(keyspace, db, &runs, fourth);
-}
-
-/// The keys of a run lie in one stripe.
-#[inline(always)]
-fn warm_runs(keyspace: &Keyspace, db: DbIndex, runs: &[&[Position]], stage: Stage) {
-    for run in runs {
-        keyspace.locks.glance(
-            StripeIndex::of(run[0].slot()),
-            Duration::ZERO,
-            #[inline(always)]
-            |stripe| {
-                for &position in *run {
-                    warm_one(stripe, db, position, stage);
-                }
-            },
-        );
+    let (mut positions, trails) = (Positions::new(), &keyspace.trails);
+    let mut last = None;
+    for position in keys.iter().flatten().map(|key| key.position) {
+        // A pipeline on one collection names it again and again.
+        if last.replace(position) != Some(position) {
+            positions.push(position);
+        }
     }
+    if db != DbIndex::default() {
+        return Stage::ALL.into_iter().for_each(|it| warm_stage(keyspace, db, &mut positions, it));
+    }
+    positions.iter().for_each(|&position| trails.follow(position));
+    positions.retain(|&mut position| {
+        let step = |stripe: &Stripe| {
+            trails.note(position.slot(), stripe.table(db));
+            warm_one(stripe, db, position, Stage::Entries)
+        };
+        keyspace.locks.glance(StripeIndex::of(position.slot()), Duration::ZERO, step) == Some(true)
+    });
+    warm_stage(keyspace, db, &mut positions, Stage::Record);
+}
+
+/// Keeps those that need a further stage.
+fn warm_stage(keyspace: &Keyspace, db: DbIndex, positions: &mut Positions, stage: Stage) {
+    positions.retain(|&mut position| {
+        let step = |stripe: &Stripe| warm_one(stripe, db, position, stage);
+        keyspace.locks.glance(StripeIndex::of(position.slot()), Duration::ZERO, step) == Some(true)
+    });
 }
 
 #[inline(always)]
-fn warm_one(stripe: &Stripe, db: DbIndex, position: Position, stage: Stage) {
-    stripe.table(db).dict(LocalSlot::of(position.slot())).warm(position.hash(), stage);
+fn warm_one(stripe: &Stripe, db: DbIndex, position: Position, stage: Stage) -> bool {
+    stripe.table(db).dict(LocalSlot::of(position.slot())).warm(position.hash(), stage)
 }
 
 /// Runs `work` on each item in turn, having fetched their keys a few at a time.
@@ -69,15 +72,21 @@ pub fn for_each_key<'a, 'name, T, E>(
     const AT_ONCE: usize = 16;
     let (seed, db) = (access.seed(), access.selected());
     loop {
-        let located = items.clone().take(AT_ONCE).map(|(name, _)| Located::new(name, seed));
-        let located: SmallVec<[_; AT_ONCE]> = located.collect();
-        if located.len() > 1 {
-            let with_stripe = |key: &Located| (access.stripe_of(key.position.slot()), key.position);
-            let keys: SmallVec<[_; AT_ONCE]> = located.iter().flatten().map(with_stripe).collect();
-            for stage in Stage::ALL {
-                keys.iter().for_each(|&(stripe, position)| warm_one(stripe, db, position, stage));
-            }
+        let mut located = SmallVec::<[_; AT_ONCE]>::new();
+        for (name, _) in items.clone().take(AT_ONCE) {
+            let key = Located::new(name, seed);
+            key.inspect(|key| access.keyspace.trails.follow(key.position));
+            located.push(key);
         }
+        let with_stripe = |key: &Located| (access.stripe_of(key.position.slot()), key.position);
+        let mut keys: SmallVec<[_; AT_ONCE]> = located.iter().flatten().map(with_stripe).collect();
+        if db == DbIndex::default() {
+            keys.iter()
+                .for_each(|(stripe, at)| access.keyspace.trails.note(at.slot(), stripe.table(db)));
+        }
+        keys.retain(|&mut (stripe, position)| warm_one(stripe, db, position, Stage::Entries));
+        keys.retain(|&mut (stripe, position)| warm_one(stripe, db, position, Stage::Record));
+        drop(keys);
         for (&key, (name, item)) in located.iter().zip(&mut items) {
             access.located = key;
             let result = work(access, name, item);

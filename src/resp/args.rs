@@ -9,6 +9,10 @@ pub struct Args<'a> {
     spans: &'a [Range<usize>],
 }
 
+/// A command's short name as one number, in the case in which it was sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Spelling(u64);
+
 impl<'a> Args<'a> {
     pub(super) fn new(bytes: &'a [u8], spans: &'a [Range<usize>]) -> Self {
         Self { bytes, spans }
@@ -24,6 +28,15 @@ impl<'a> Args<'a> {
 
     pub fn get(self, index: usize) -> Option<&'a [u8]> {
         self.spans.get(index).map(|span| &self.bytes[span.clone()])
+    }
+
+    /// `None` for a name of more than seven bytes, and for some that end their buffer.
+    #[inline]
+    pub fn spelling(self) -> Option<Spelling> {
+        let name = self.spans.first().filter(|span| span.len() < size_of::<u64>())?;
+        let word = u64::from_le_bytes(*self.bytes.get(name.start..)?.first_chunk()?);
+        let mark = 1 << (8 * name.len());
+        Some(Spelling(word & (mark - 1) | mark))
     }
 
     /// The sum of their lengths.

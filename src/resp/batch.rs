@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::{Args, request::Request};
+use super::{Args, Spelling, request::Request};
 
 const MAX_REQUESTS: usize = 32;
 const MAX_COUNT_DIGITS: usize = 2;
@@ -15,8 +15,13 @@ const MAX_LENGTH_DIGITS: usize = 4;
 pub struct Batch {
     /// From the start of each request.
     spans: Vec<Range<usize>>,
-    /// For each request, its part of `spans`, and its bytes.
-    requests: Vec<(Range<usize>, Range<usize>)>,
+    requests: Vec<Member>,
+}
+
+struct Member {
+    spans: Range<usize>,
+    bytes: Range<usize>,
+    spelling: Option<Spelling>,
 }
 
 impl Batch {
@@ -29,9 +34,17 @@ impl Batch {
         while self.requests.len() < MAX_REQUESTS
             && let Some(len) = self.add(&input[start..])
         {
-            self.requests.push((first_span..self.spans.len(), start..start + len));
-            (first_span, start) = (self.spans.len(), start + len);
+            let (spans, bytes) = (first_span..self.spans.len(), start..start + len);
+            let spelling = Args::new(&input[start..], &self.spans[first_span..]).spelling();
+            (first_span, start) = (spans.end, bytes.end);
+            self.requests.push(Member { spans, bytes, spelling });
         }
+    }
+
+    /// Whether the next request is seen to name the same command.
+    #[inline]
+    pub fn is_repeated(&self, index: usize) -> bool {
+        matches!(&self.requests[index..], [this, next, ..] if this.spelling.is_some() && this.spelling == next.spelling)
     }
 
     pub fn len(&self) -> usize {
@@ -41,7 +54,7 @@ impl Batch {
     /// `input` starts with that request.
     #[inline]
     pub fn request<'a>(&'a self, index: usize, input: &'a [u8]) -> Request<'a> {
-        let (spans, bytes) = &self.requests[index];
+        let Member { spans, bytes, .. } = &self.requests[index];
         Request { args: Args::new(input, &self.spans[spans.clone()]), len: bytes.len() }
     }
 
@@ -50,7 +63,7 @@ impl Batch {
     pub fn all<'a>(&'a self, input: &'a [u8]) -> impl Iterator<Item = Args<'a>> {
         self.requests
             .iter()
-            .map(|(spans, bytes)| Args::new(&input[bytes.start..], &self.spans[spans.clone()]))
+            .map(|it| Args::new(&input[it.bytes.start..], &self.spans[it.spans.clone()]))
     }
 
     /// Returns the request's length.

@@ -8,7 +8,7 @@ mod request;
 mod tests;
 mod words;
 
-pub use args::{Args, OwnedArgs};
+pub use args::{Args, OwnedArgs, Spelling};
 pub use batch::Batch;
 pub use reply::{Buffers, Meter, Protocol, Reply};
 pub use request::{Limits, Parser, ProtocolError, write_request};

@@ -31,12 +31,18 @@ use crate::{
     net::{Stream, has_stopped_sending},
     replication::SyncRequest,
     resp::{ProtocolError, Reply},
+    spec::Spec,
 };
 
 /// One write sends at most this many pieces of a reply, so that other clients get their turn.
 const WRITE_SLICES: usize = 8;
 /// How long a closing connection waits for the client to stop sending.
 const LINGER: Duration = Duration::from_secs(1);
+
+/// This many brief commands may share one reading of the clock, unless SLOWLOG looks for times below
+/// `MIN_SLOW_MICROS`. They take less than the first bucket of the histograms together.
+const MAX_SHARED_LAP: usize = 8;
+const MIN_SLOW_MICROS: u64 = 1000;
 
 pub struct Connection {
     stream: Stream,
@@ -271,56 +277,95 @@ impl Connection {
     async fn run_requests(&mut self) -> io::Result<()> {
         self.client.pace.resume();
         self.give_way().await?;
-        let mut located = SmallVec::<[_; 32]>::new();
-        while self.next.is_none() && !self.client.is_closing && !self.buffers.input.bytes.is_empty()
-        {
-            let Self { runner, client, next, buffers, limits, .. } = self;
-            let Buffers { input: Input { bytes: input, .. }, parser, batch, reply } = buffers;
-            let sizes = client.limits();
-            batch.fill(if sizes.authenticated && !parser.is_midway() { input } else { &[] });
+        let mut located = SmallVec::new();
+        while self.may_go_on() && !self.buffers.input.bytes.is_empty() {
+            let Buffers { input, parser, batch, .. } = &mut self.buffers;
+            let takes_batch = self.client.limits().authenticated && !parser.is_midway();
+            batch.fill(if takes_batch { &input.bytes } else { &[] });
             if batch.len() == 0 {
-                match parser.parse(input, sizes) {
-                    Ok(Some(request)) if request.args.is_empty() => input.advance(request.len),
-                    Ok(Some(request)) => {
-                        if let Some(rest) = engine::execute(runner, client, request.args, reply) {
-                            *next = rest.await;
-                        }
-                        input.advance(request.len);
-                    }
-                    Ok(None) => break,
-                    Err(error) => give_up(client, reply, &error),
+                if !self.run_parsed().await? {
+                    break;
                 }
-                limits.take_mail(client, reply)?;
+                self.end_turn_if_over().await?;
+                continue;
             }
-            let seed = runner.engine.keyspace.seed();
-            located.clear();
-            located.extend(batch.all(input).map(|args| Located::new(args.get(1)?, seed)));
-            warm(&runner.engine.keyspace, client.db, &located);
-            for (index, key) in located.iter().enumerate() {
+            self.locate_keys(&mut located);
+            let mut index = 0;
+            while index < located.len() && self.may_go_on() {
+                let Self { runner, client, next, buffers, limits, .. } = self;
+                let Buffers { input: Input { bytes: input, .. }, batch, reply, .. } = buffers;
                 let request = batch.request(index, input);
-                client.located = *key;
+                client.located = located[index];
+                client.pace.shares_lap = batch.is_repeated(index)
+                    && index % MAX_SHARED_LAP != MAX_SHARED_LAP - 1
+                    && client.config.diagnostics.slow_micros as u64 >= MIN_SLOW_MICROS;
                 if let Some(rest) = engine::execute(runner, client, request.args, reply) {
                     *next = rest.await;
                 }
-                client.located = None;
+                (client.located, client.pace.shares_lap, index) = (None, false, index + 1);
                 input.advance(request.len);
                 limits.take_mail(client, reply)?;
-                if next.is_some() || client.is_closing || client.pace.is_turn_over() {
-                    break;
+                if client.pace.is_turn_over() {
+                    self.end_turn_if_over().await?;
                 }
-            }
-            if self.client.pace.is_turn_over() {
-                // With writes to settle, the whole batch shares one wait for the log.
-                if !self.client.has_unsettled_writes() {
-                    self.write_some()?;
-                }
-                self.measure();
-                self.client.pace.yield_turn().await;
-                self.client.rejoin_loop();
-                self.give_way().await?;
             }
         }
+        if !self.buffers.reply.is_empty() {
+            let_others_read().await;
+        }
         Ok(())
+    }
+
+    #[inline]
+    fn may_go_on(&self) -> bool {
+        self.next.is_none() && !self.client.is_closing
+    }
+
+    /// Runs a request that no batch takes, and tells whether a whole one has arrived.
+    async fn run_parsed(&mut self) -> io::Result<bool> {
+        let Self { runner, client, next, buffers, limits, .. } = self;
+        let Buffers { input: Input { bytes: input, .. }, parser, reply, .. } = buffers;
+        match parser.parse(input, client.limits()) {
+            Ok(Some(request)) if request.args.is_empty() => input.advance(request.len),
+            Ok(Some(request)) => {
+                if let Some(rest) = engine::execute(runner, client, request.args, reply) {
+                    *next = rest.await;
+                }
+                input.advance(request.len);
+            }
+            Ok(None) => return Ok(false),
+            Err(error) => give_up(client, reply, &error),
+        }
+        limits.take_mail(client, reply).map(|()| true)
+    }
+
+    /// Hashes the first key of each request of the batch, and starts to fetch those keys.
+    #[inline]
+    fn locate_keys(&mut self, located: &mut SmallVec<[Option<Located>; 32]>) {
+        let (engine, client) = (&*self.runner.engine, &mut self.client);
+        let seed = engine.keyspace.seed();
+        located.clear();
+        for args in self.buffers.batch.all(&self.buffers.input.bytes) {
+            // Only a longer request can have a key that is not its first argument, and is worth a look.
+            let command = (args.len() > 3).then(|| client.resolve(engine.catalog, args).ok());
+            let key = args.get(command.flatten().map_or(1, Spec::likely_key_index));
+            located.push(key.and_then(|key| Located::new(key, seed)));
+        }
+        warm(&engine.keyspace, client.db, located);
+    }
+
+    async fn end_turn_if_over(&mut self) -> io::Result<()> {
+        if !self.client.pace.is_turn_over() {
+            return Ok(());
+        }
+        // With writes to settle, the whole batch shares one wait for the log.
+        if !self.client.has_unsettled_writes() {
+            self.write_some()?;
+        }
+        self.measure();
+        self.client.pace.yield_turn().await;
+        self.client.rejoin_loop();
+        self.give_way().await
     }
 
     /// Lets evicted clients free their memory before this one takes more.
@@ -366,6 +411,20 @@ impl Connection {
         }
         Ok(())
     }
+}
+
+/// Goes to the back of the loop's queue, which unlike `yield_now` costs no system call. The replies to all the
+/// clients that were ready then leave together, and wake the other end less often. That saves some 5% of a request.
+async fn let_others_read() {
+    let mut has_waited = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 fn give_up(client: &mut Client, reply: &mut Reply, error: &ProtocolError) {

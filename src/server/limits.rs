@@ -7,6 +7,7 @@ use bytes::BytesMut;
 use super::input::Input;
 use crate::{
     clients::{Budget, Membership, Presence},
+    config::BufferLimit,
     engine::Client,
     resp::{Batch, Parser, Reply},
     throttle::Throttle,
@@ -84,7 +85,7 @@ impl Limits {
     }
 
     /// Fails if the client has been killed or evicted, or is too far behind.
-    #[inline]
+    #[inline(always)]
     pub fn take_mail(&mut self, client: &Client, reply: &mut Reply) -> io::Result<()> {
         let mailbox = &client.presence.mailbox;
         if mailbox.is_ringing() {
@@ -96,10 +97,23 @@ impl Limits {
         self.check_output(client, reply)
     }
 
-    #[inline]
+    #[inline(always)]
     fn check_output(&mut self, client: &Client, reply: &mut Reply) -> io::Result<()> {
         let limit = client.output_limit();
         reply.max_bytes = limit.hard_bytes;
+        if limit.soft_bytes == 0 && reply.len() <= limit.hard_bytes && !reply.has_overflowed() {
+            self.behind_since = None;
+            return Ok(());
+        }
+        self.check_closely(client, reply, limit)
+    }
+
+    fn check_closely(
+        &mut self,
+        client: &Client,
+        reply: &Reply,
+        limit: BufferLimit,
+    ) -> io::Result<()> {
         let is_over = |bytes| (1..reply.len()).contains(&bytes);
         self.behind_since =
             is_over(limit.soft_bytes).then(|| self.behind_since.unwrap_or_else(Instant::now));

@@ -33,7 +33,12 @@ pub struct Keeper(Option<(Sender<()>, thread::JoinHandle<()>)>);
 impl Keeper {
     pub fn start(engine: Arc<Engine>) -> io::Result<Self> {
         let (stop, stopped) = bounded(0);
-        let mut work = Work { engine, stopped, purged: (Instant::now(), 0) };
+        let mut work = Work {
+            engine,
+            stopped,
+            empty_bytes: resident_bytes().unwrap_or(0),
+            purged: (Instant::now(), 0),
+        };
         let thread =
             thread::Builder::new().name("memory".to_owned()).spawn(move || _ = work.run())?;
         Ok(Self(Some((stop, thread))))
@@ -53,6 +58,8 @@ impl Drop for Keeper {
 struct Work {
     engine: Arc<Engine>,
     stopped: Receiver<()>,
+    /// What was resident before there was any data.
+    empty_bytes: usize,
     /// When, and the waste that was left.
     purged: (Instant, usize),
 }
@@ -145,9 +152,11 @@ impl Work {
         self.purged = (Instant::now(), self.waste());
     }
 
-    /// All that is resident and is not data.
+    /// All that has become resident and is not data.
     fn waste(&self) -> usize {
-        resident_bytes().unwrap_or(0).saturating_sub(self.engine.keyspace.used_memory())
+        resident_bytes()
+            .unwrap_or(0)
+            .saturating_sub(self.empty_bytes + self.engine.keyspace.used_memory())
     }
 
     /// The waste from which data is moved, if it ever is.

@@ -2,7 +2,7 @@
 
 use super::{
     flags::{Categories, Flags},
-    key_spec::{KeySpec, Usage},
+    key_spec::{Extent, KeySpec, Usage},
     needs::Needs,
 };
 use crate::{config::Events, keyspace::Event, pubsub::Kind, resp::Args};
@@ -51,6 +51,8 @@ pub struct Spec {
     pub is_secret: fn(Args<'_>, usize) -> bool,
     /// Whether it counts as a use of its keys, for eviction.
     pub notes_use: bool,
+    /// With short arguments it takes under a microsecond, whatever its key holds.
+    pub is_brief: bool,
     /// Whether MULTI queues it.
     pub is_queued: bool,
     /// Advice to cluster clients.
@@ -81,6 +83,7 @@ impl Spec {
             suits_subscribers: false,
             is_secret: |_, _| false,
             notes_use: true,
+            is_brief: false,
             is_queued: true,
             tips: &[],
             help: ("", ""),
@@ -94,6 +97,16 @@ impl Spec {
     /// The name without its container's.
     pub fn own_name(&self) -> &'static str {
         self.name.split_once('|').map_or(self.name, |(_, child)| child)
+    }
+
+    /// Where a request's first key is, if it has one.
+    #[inline]
+    pub fn likely_key_index(&self) -> usize {
+        match self.key_specs.first() {
+            Some(KeySpec { first, extent: Extent::Counted, .. }) => first + 1,
+            Some(KeySpec { first, .. }) => *first,
+            None => 1,
+        }
     }
 
     #[inline]

@@ -109,6 +109,10 @@ pub trait Declare: Sized {
         self.edit(|it| it.scope = scope)
     }
 
+    fn brief(self) -> Self {
+        self.edit(|it| it.is_brief = true)
+    }
+
     /// It does not count as a use of its keys.
     fn peeks(self) -> Self {
         self.edit(|it| it.notes_use = false)

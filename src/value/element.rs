@@ -118,7 +118,7 @@ pub fn width_of(number: i64) -> usize {
     (i64::BITS - (number ^ (number >> 63)).leading_zeros()) as usize / 8 + 1
 }
 
-/// There are 1 to 8 bytes.
+/// There are at most 8 bytes.
 #[inline]
 pub fn read_signed(bytes: &[u8]) -> i64 {
     let sign = bytes.last().map_or(0, |&top| i64::from(top as i8) >> 7);

@@ -120,12 +120,23 @@ impl MemberTable {
 
     /// Tells whether the name is new.
     pub fn insert(&mut self, name: &[u8], value: &[u8]) -> bool {
-        !self.change(name, Some(value))
+        !self.change(self.hash_of(name), name, Some(value))
     }
 
     /// Tells whether the name was there.
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        self.change(name, None)
+        self.change(self.hash_of(name), name, None)
+    }
+
+    /// Starts to fetch a member into the cache, and returns its hash.
+    pub fn prepare(&self, name: &[u8]) -> u32 {
+        let hash = self.hash_of(name);
+        self.base.fetch_bucket(hash);
+        hash
+    }
+
+    pub fn remove_prepared(&mut self, hash: u32, name: &[u8]) {
+        self.change(hash, name, None);
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Member<'_>> {
@@ -185,8 +196,7 @@ impl MemberTable {
     }
 
     /// Tells whether the name was there.
-    fn change(&mut self, name: &[u8], value: Option<&[u8]>) -> bool {
-        let hash = self.seed.hash(name);
+    fn change(&mut self, hash: u32, name: &[u8], value: Option<&[u8]>) -> bool {
         let existed = match Arc::get_mut(&mut self.base) {
             Some(base) if self.overlay.is_empty() => put(base, hash, name, value),
             _ => self.change_in_overlay(hash, name, value),

@@ -36,6 +36,8 @@ pub struct ScriptHost<'a, 'cx> {
     /// Those that hold for its commands, which are more than it has declared.
     flags: ScriptFlags,
     started: Instant,
+    /// The first that it has declared, if that has been hashed already.
+    first_key: Option<Located>,
     callers_db: DbIndex,
     /// In a cluster, that of the keys which it has declared or used.
     slot: Option<Slot>,
@@ -55,6 +57,10 @@ impl<'a, 'cx> ScriptHost<'a, 'cx> {
         Self {
             flags,
             started: cx.client.pace.lap(),
+            first_key: cx
+                .db
+                .located
+                .filter(|it| invocation.args.get(3).is_some_and(|key| it.slot_of(key).is_some())),
             callers_db: cx.client.db,
             slot: has_slot.then(|| Slot::of(&invocation.args[3])),
             has_written: false,
@@ -237,7 +243,10 @@ impl Host for ScriptHost<'_, '_> {
     fn call(&mut self, args: Args<'_>, reply: &mut Reply) {
         mem::swap(self.cx.reply, reply);
         // Most commands have one key, which is then hashed once for its lock and its lookup.
-        let key = args.get(1).and_then(|key| Located::new(key, self.cx.db.seed()));
+        let key = args.get(1).and_then(|key| match self.first_key {
+            Some(first) if self.invocation.args[3] == *key => Some(first.of_copy(key)),
+            _ => Located::new(key, self.cx.db.seed()),
+        });
         (self.cx.client.located, self.cx.db.located) = (key, key);
         if let Err(error) = self.run(args) {
             self.cx.client.fail(self.cx.reply, error);

@@ -116,6 +116,12 @@ impl<T, P: Primitives> Guards<'_, T, P> {
         self.held.iter_mut().map(|(_, guard)| &mut **guard)
     }
 
+    /// If it holds just one stripe.
+    #[inline]
+    pub fn only_mut(&mut self) -> Option<&mut T> {
+        if let [(_, only)] = &mut self.held[..] { Some(only) } else { None }
+    }
+
     /// Hands each stripe straight to a thread that waits for it. Otherwise one that locks again at
     /// once, over and over, would mostly win.
     pub fn unlock_fairly(&mut self) {

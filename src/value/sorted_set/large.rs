@@ -75,15 +75,16 @@ impl Large {
     pub fn remove_range(&mut self, mut ranks: Range<usize>) {
         while !ranks.is_empty() {
             let (mut members, mut ends) =
-                (SmallVec::<[u8; 256]>::new(), SmallVec::<[usize; 8]>::new());
+                (SmallVec::<[u8; 256]>::new(), SmallVec::<[(u32, usize); 8]>::new());
             self.ranks.remove_run(Names::Table(&self.scores), ranks.clone(), |member| {
                 members.extend_from_slice(member);
-                ends.push(members.len());
+                ends.push((self.scores.prepare(member), members.len()));
             });
             ranks.end -= ends.len();
             let mut start = 0;
-            for end in ends {
-                self.scores.remove(&members[std::mem::replace(&mut start, end)..end]);
+            for (hash, end) in ends {
+                self.scores
+                    .remove_prepared(hash, &members[std::mem::replace(&mut start, end)..end]);
             }
         }
     }
