@@ -12,6 +12,6 @@ pub struct DefragConfig {
 
 impl Default for DefragConfig {
     fn default() -> Self {
-        Self { is_on: true, min_waste_bytes: 8 << 20, min_waste_percent: 10, max_cpu_percent: 25 }
+        Self { is_on: true, min_waste_bytes: 8 << 20, min_waste_percent: 10, max_cpu_percent: 75 }
     }
 }

@@ -117,7 +117,7 @@ fn compression_and_defragmentation_are_on_until_they_are_set() {
         "active-defrag-threshold-lower",
         "active-defrag-cycle-max",
     ];
-    assert_eq!(names.map(|it| get(&Config::default(), it)), ["yes", "yes", "8388608", "10", "25"]);
+    assert_eq!(names.map(|it| get(&Config::default(), it)), ["yes", "yes", "8388608", "10", "75"]);
     let values = ["no", "no", "1024", "0", "99"];
     let lines = names.iter().zip(values).map(|(name, value)| format!("{name} {value}\n"));
     let config = from_file(String::from_iter(lines), &[]).unwrap();

@@ -21,7 +21,7 @@ use super::{
     prefetch::prefetch,
 };
 use crate::{
-    allocator::Pages,
+    allocator::{Pages, block_with, recycle},
     boxed::{allocated, copy_parts, edit, fitted},
 };
 
@@ -293,10 +293,8 @@ impl<T: Spill> Bucket<T> {
     }
 
     fn move_to(&mut self, size: usize) {
-        let mut bytes = Vec::with_capacity(size);
-        bytes.extend_from_slice(&self.bytes[..size.min(self.bytes.len())]);
-        bytes.resize(size, 0);
-        self.bytes = bytes.into();
+        let moved = block_with(&self.bytes[..size.min(self.bytes.len())], size);
+        recycle(mem::replace(&mut self.bytes, moved));
     }
 
     fn head(&self, offset: Offset) -> Head {

@@ -29,9 +29,9 @@ use crate::{
     position::Position,
 };
 
-const MAX_ROUND_VICTIMS: usize = 64;
+const MAX_ROUND_VICTIMS: usize = 128;
 /// A sample is large enough for this many, however few are needed.
-const MIN_SAMPLED_VICTIMS: usize = 6;
+const MIN_SAMPLED_VICTIMS: usize = 8;
 const RUNS: u64 = 8;
 /// After many deadlines have been put off, finding the very soonest would take a look at all of them. Past
 /// this many leaves of their trees, a round of `volatile-ttl` makes do with the soonest of each leaf.
@@ -42,7 +42,7 @@ const PATIENCE: Duration = Duration::from_millis(20);
 const MAX_HEADROOM_BYTES: usize = 16 * 1024;
 /// Redis remembers good candidates between samples. We compare more keys instead, which is cheap
 /// because neighbours in a dict lie together and have nothing to do with each other.
-const KEYS_PER_SAMPLE: usize = 2;
+const KEYS_PER_TWO_SAMPLES: usize = 3;
 /// For each key with a deadline that is wanted, this many keys are looked at before the deadlines are.
 const LOOKS_PER_EXPIRING_KEY: usize = 8;
 
@@ -119,7 +119,7 @@ pub async fn make_room(keyspace: &Keyspace, config: &MemoryConfig, rng: &mut Rng
     } else {
         let victims =
             excess.div_ceil((used / population as usize).max(1)).clamp(1, MAX_ROUND_VICTIMS);
-        let looks = victims.max(MIN_SAMPLED_VICTIMS) * config.samples * KEYS_PER_SAMPLE;
+        let looks = victims.max(MIN_SAMPLED_VICTIMS) * config.samples * KEYS_PER_TWO_SAMPLES / 2;
         let mut sample = Sample { coldest: BinaryHeap::with_capacity(victims), room: victims };
         for (index, count) in spread(&weights, population, looks as u64, rng) {
             if let Some(mut access) = round.lock(index).await {

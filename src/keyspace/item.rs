@@ -6,7 +6,7 @@
 //! handle:  any other value
 //! ```
 //!
-//! The count takes one byte before a short value, and four otherwise.
+//! The count takes as many bytes as it needs. That of a short value needs one, since no element is shorter.
 
 use std::sync::Arc;
 
@@ -103,7 +103,7 @@ impl<'a> Item<'a> {
         let (count, bytes) = match (form, self.0.handle, rest) {
             (Form::String, ..) => (0, rest),
             (_, None, [count, bytes @ ..]) => (u32::from(*count), bytes),
-            _ => (rest.first_chunk().map_or(0, |count| u32::from_le_bytes(*count)), &[][..]),
+            _ => (rest.iter().rfold(0, |count, &byte| count << 8 | u32::from(byte)), &[][..]),
         };
         let standing = if tag & OUTGROWN == 0 { Standing::Compact } else { Standing::Outgrown };
         (Shape { form, standing, count }, bytes)
@@ -200,9 +200,8 @@ impl Contents<'_> {
         }
         let mut end = deadline_end(tag);
         if form != Form::String {
-            // An element takes a byte at least, so the count of a short value fits one.
             prefix[end..][..size_of::<u32>()].copy_from_slice(&count.to_le_bytes());
-            end += if self.handle.is_none() { 1 } else { size_of::<u32>() };
+            end += (count | 1).ilog2() as usize / 8 + 1;
         }
         store(Payload { tag, inline: [&prefix[..end], self.short], handle: self.handle })
     }

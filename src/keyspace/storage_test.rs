@@ -25,7 +25,11 @@ fn change<C: Collection>(
     model: &mut Option<Value>,
     edit: impl Fn(&mut C),
 ) {
-    entry.upsert(|it| Outcome::changed(edit(it))).unwrap();
+    let stored = entry.upsert(|it| {
+        edit(it);
+        Outcome::changed(())
+    });
+    stored.unwrap();
     let collection = C::within_mut(model.get_or_insert_with(|| C::default().into_value())).unwrap();
     edit(collection);
     if collection.is_spent() {

@@ -23,6 +23,8 @@ const PURGE_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_PURGED_BYTES: usize = 4 << 20;
 /// A walk works this long between two rests.
 const TURN: Duration = Duration::from_micros(500);
+/// While the waste is near the threshold, a walk takes this part of `active-defrag-cycle-max`.
+const CALM_DIVISOR: u32 = 3;
 /// Waste may be of a kind that no move mends, such as buffers. So a round that gains little is followed by
 /// a pause, which doubles up to this. More waste ends it.
 const MAX_PAUSE: Duration = Duration::from_secs(600);
@@ -37,6 +39,7 @@ impl Keeper {
             engine,
             stopped,
             empty_bytes: resident_bytes().unwrap_or(0),
+            last_waste: 0,
             purged: (Instant::now(), 0),
         };
         let thread =
@@ -60,6 +63,8 @@ struct Work {
     stopped: Receiver<()>,
     /// What was resident before there was any data.
     empty_bytes: usize,
+    /// It is measured every so often.
+    last_waste: usize,
     /// When, and the waste that was left.
     purged: (Instant, usize),
 }
@@ -77,7 +82,7 @@ impl Work {
         let mut lull = None::<Lull>;
         loop {
             self.rest(TICK)?;
-            let (waste, used) = (self.waste(), self.engine.keyspace.used_memory());
+            let (waste, used) = (self.last_waste, self.engine.keyspace.used_memory());
             let Some(threshold) = self.threshold().filter(|&threshold| waste >= threshold) else {
                 lull = None;
                 continue;
@@ -95,7 +100,7 @@ impl Work {
             outcome?;
             self.purge();
             let pause = lull.map_or(TICK, |it| it.pause * 2).min(MAX_PAUSE);
-            let (since, left) = (Instant::now(), self.waste());
+            let (since, left) = (Instant::now(), self.last_waste);
             lull =
                 (left + threshold / 4 > waste).then_some(Lull { since, pause, waste: left, used });
         }
@@ -130,8 +135,9 @@ impl Work {
             stats.moved_blocks.fetch_add(moved, Relaxed);
             stats.kept_blocks.fetch_add(kept, Relaxed);
             stats.micros.fetch_add(worked.as_micros() as u64, Relaxed);
-            let percent = config.max_cpu_percent;
-            self.rest((worked * (100 - percent) / percent).max(TURN / 2))?;
+            let is_urgent = self.threshold().is_some_and(|it| self.last_waste > it + it / 4);
+            let percent = config.max_cpu_percent.div_ceil(if is_urgent { 1 } else { CALM_DIVISOR });
+            self.rest((worked * (100 - percent) / percent).max(TURN / 8))?;
         }
         Some(())
     }
@@ -141,7 +147,10 @@ impl Work {
         (self.stopped.recv_timeout(time) == Err(RecvTimeoutError::Timeout)).then_some(())?;
         let (since, left) = (self.purged.0.elapsed(), self.purged.1);
         let slack = MIN_PURGED_BYTES.max(self.engine.keyspace.used_memory() / 64);
-        if since >= PURGE_INTERVAL || (since >= TICK / 4 && self.waste() > left + slack) {
+        if since >= TICK / 4 {
+            self.last_waste = self.waste();
+        }
+        if since >= PURGE_INTERVAL || self.last_waste > left + slack {
             self.purge();
         }
         Some(())
@@ -149,7 +158,8 @@ impl Work {
 
     fn purge(&mut self) {
         allocator::purge();
-        self.purged = (Instant::now(), self.waste());
+        self.last_waste = self.waste();
+        self.purged = (Instant::now(), self.last_waste);
     }
 
     /// All that has become resident and is not data.

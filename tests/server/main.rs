@@ -48,6 +48,7 @@ mod set_aside;
 mod snapshots;
 mod sort;
 mod source_address;
+mod storage;
 mod streams;
 #[path = "../support/mod.rs"]
 mod support;
