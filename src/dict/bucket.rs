@@ -18,7 +18,7 @@ use super::{
     Entry, Payload, Spill,
     entries::Entries,
     head::{HEAD_BYTES, Head, MAX_INLINE_KEY_BYTES, Offset, SPILLED_HANDLE, SPILLED_KEY, TAG_AT},
-    prefetch::prefetch,
+    prefetch::{prefetch, prefetch_address},
 };
 use crate::{
     allocator::{Pages, block_with, recycle},
@@ -55,6 +55,11 @@ impl<T: Spill> Bucket<T> {
     #[inline]
     pub fn prefetch(&self) {
         prefetch(&self.bytes);
+    }
+
+    #[inline]
+    pub fn touch(&self) {
+        prefetch_address(self.bytes.as_ptr());
     }
 
     /// Tells whether [`Self::prefetch_record`] has more to fetch. To fetch all of a small bucket is cheaper

@@ -1,6 +1,9 @@
 //! A walk over a dict's entries in order of hash.
 
-use super::{Entry, PREFETCH_BUCKETS, Spill, buckets::Buckets, entries::Entries, head::Offset};
+use super::{
+    Entry, PREFETCH_BUCKETS, Spill, TOUCHED_BUCKETS, buckets::Buckets, entries::Entries,
+    head::Offset,
+};
 
 pub struct Iter<'a, T> {
     pub(super) buckets: &'a Buckets<T>,
@@ -25,6 +28,7 @@ impl<T: Spill> Iter<'_, T> {
 
     #[inline(always)]
     fn next_bucket(&mut self) {
+        self.buckets.get(self.index + TOUCHED_BUCKETS).inspect(|ahead| ahead.touch());
         self.index += 1;
         self.buckets.get(self.index + PREFETCH_BUCKETS).inspect(|ahead| ahead.prefetch());
         self.entries = self.buckets.get(self.index).map(|it| it.entries_from(Offset::START));

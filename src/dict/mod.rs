@@ -64,6 +64,8 @@ const MAX_BUCKETS_PER_ENTRY: usize = 4;
 const REHASH_STEP_ENTRIES: usize = 32;
 /// How far ahead of a walk buckets are prefetched.
 const PREFETCH_BUCKETS: usize = 2;
+/// How far ahead their first lines are. Each lies in a page of its own, and finding that takes longest.
+const TOUCHED_BUCKETS: usize = 8;
 const STALE_PLACE: &str = "a place holds until the dict changes";
 
 /// The memory that a value owns, in bytes. It takes constant time to tell.

@@ -3,7 +3,7 @@
 use std::{ptr, slice};
 
 use super::{
-    Dict, PREFETCH_BUCKETS, Place, Spill, Vacancy,
+    Dict, PREFETCH_BUCKETS, Place, Spill, TOUCHED_BUCKETS, Vacancy,
     bucket::Bucket,
     prefetch::{prefetch, prefetch_address},
 };
@@ -82,6 +82,8 @@ impl<T: Spill> Dict<T> {
     #[inline]
     pub fn prefetch_buckets_from(&self, hash: u32) {
         let first = self.buckets.index_of(hash);
+        let all = (first..first + TOUCHED_BUCKETS).map_while(|index| self.buckets.get(index));
+        all.for_each(Bucket::touch);
         for index in first..first + PREFETCH_BUCKETS + 1 {
             let Some(bucket) = self.buckets.get(index) else { break };
             bucket.prefetch();
