@@ -1,8 +1,8 @@
 //! Where in a table the keys lie that expire soonest. Active expiry reads it, and so never has to sample.
 //!
 //! It is a tree over the table's positions. A node stands for a span of them, which its children cut into
-//! eight, and has a *floor*: no key in the span has an earlier deadline. A leaf covers a few dozen keys at
-//! most, so the tree takes a byte or two for each.
+//! eight, and has a *floor*: no key in the span has an earlier deadline. A leaf is split when it is found to
+//! cover more than a few dozen keys, so the tree takes a byte or two for each.
 //!
 //! A new deadline lowers the floors above its key. A later one, or a deletion, changes nothing: a floor may be
 //! too low. It is raised when its time has come, by a look at the leaf's keys. [`super::expiring`] does that.

@@ -124,6 +124,7 @@ pub async fn make_room(keyspace: &Keyspace, config: &MemoryConfig, rng: &mut Rng
         for (index, count) in spread(&weights, population, looks as u64, rng) {
             if let Some(mut access) = round.lock(index).await {
                 sample_stripe(access.stripe_mut(index), count, rng, &mut sample);
+                round.has_advanced = sample.coldest.is_empty();
             }
         }
         round.evict_coldest(sample.coldest.into_iter().map(|it| it.0).collect()).await;
@@ -139,6 +140,7 @@ struct Round<'a> {
     keyspace: &'a Keyspace,
     /// The bytes that are still to be freed.
     excess: usize,
+    /// It has evicted a key, or has narrowed down where to find one.
     has_advanced: bool,
     /// Once a stripe has been given up, the round does not wait as long for each further one.
     deadline: Option<Instant>,
@@ -250,7 +252,7 @@ fn spread(
     shares
 }
 
-/// Adds about `count` of the keys that the policy may evict: at least one, if there is any.
+/// Adds about `count` of the keys that the policy may evict. If it adds none, it has come nearer to them.
 fn sample_stripe(stripe: &mut Stripe, count: usize, rng: &mut Rng, sample: &mut Sample) {
     let (meter, index) = (&stripe.meter, stripe.index);
     let takes_any = matches!(meter.config.policy, EvictionPolicy::AnyKey(_));

@@ -11,6 +11,7 @@ use crate::clock::Timestamp;
 
 /// A leaf that proves to cover more keys is split, and not read to its end.
 const MAX_READ_KEYS: usize = 2 * LEAF_KEYS;
+const MIN_SAMPLED_LEAVES: usize = 32;
 
 /// Looks at the leaf with the lowest floor, and returns its soonest deadline if that is at most `limit`.
 /// Otherwise it makes the floors more exact. Some key of the table has a deadline.
@@ -24,7 +25,8 @@ pub fn soonest(table: &mut Table, limit: Timestamp) -> Option<(Timestamp, Spot)>
     found.filter(|_| is_due)
 }
 
-/// Shows about `count` keys that have deadlines, and at least one if there is any. Some may come twice.
+/// Shows about `count` keys that have deadlines. Some may come twice. Where very few have one it may find none,
+/// but then it has raised floors, so that a later call will.
 pub fn sample(
     table: &mut Table,
     count: usize,
@@ -32,7 +34,7 @@ pub fn sample(
     mut show: impl FnMut(Spot, &Item<'_>),
 ) {
     let (mut shown, mut leaves) = (0, 0);
-    while table.deadlines.len() > 0 && shown < count && (shown == 0 || leaves < count) {
+    while table.deadlines.len() > 0 && shown < count && leaves < count.max(MIN_SAMPLED_LEAVES) {
         let leaf = table.deadlines.any(rng);
         let found = read(table, leaf, |spot, item| {
             shown += 1;

@@ -143,6 +143,24 @@ async fn volatile_ttl_evicts_the_soonest_even_after_deadlines_have_been_put_off(
     }
 }
 
+#[tokio::test]
+async fn one_deadline_among_many_keys_is_found_in_short_rounds() {
+    let (keyspace, _, _, mut rng) = setup();
+    let mut config = Config::from_args(["--maxmemory-policy", "volatile-lru"]).unwrap();
+    let mut access = lock_all(&keyspace);
+    access.entry(b"{tag}due").set_string(b"", Some(Timestamp(5)));
+    (0..100_000)
+        .for_each(|id| access.entry(format!("{{tag}}{id}").as_bytes()).set_string(b"", None));
+    config.memory.limit = 1;
+    access.configure(&config);
+    drop(access);
+    let mut rounds = 0;
+    while make_room(&keyspace, &config.memory, &mut rng).await == Room::NotYet {
+        rounds += 1;
+    }
+    assert!(rounds > 3 && lock_all(&keyspace).peek(b"{tag}due").is_none(), "{rounds} rounds");
+}
+
 #[test]
 fn moving_blocks_reaches_every_type_and_changes_nothing() {
     let (keyspace, _, rules, mut rng) = setup();
