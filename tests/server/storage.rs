@@ -74,9 +74,9 @@ fn every_command_of_a_pipeline_is_counted_and_can_reach_the_slow_log() {
         client.check(format!("CONFIG SET slowlog-log-slower-than {threshold}"), "OK");
         client.send(encode(&["INCR", "counter"]).repeat(50));
         (0..50).for_each(|_| _ = client.receive());
-        (client.info("cmdstat_incr"), client.call("SLOWLOG LEN").integer())
+        (client.call("INFO commandstats").text(), client.call("SLOWLOG LEN").integer())
     };
-    assert!(run_pipeline(10_000_000).0.starts_with("calls=50,"));
+    assert!(run_pipeline(10_000_000).0.contains("cmdstat_incr:calls=50,"));
     let (stats, logged) = run_pipeline(0);
-    assert!(stats.starts_with("calls=100,") && logged >= 50, "{stats} {logged}");
+    assert!(stats.contains("cmdstat_incr:calls=100,") && logged >= 50, "{stats} {logged}");
 }
