@@ -50,7 +50,7 @@ fn wait_for_writes(client: &mut Client) {
 fn a_failed_save_keeps_the_old_file_and_stops_writes_until_it_clears() {
     for is_full in [true, false] {
         let dir = TempDir::new().unwrap();
-        let server = Process::start_in(&dir, Process::KEYSWEEP, "");
+        let server = Process::start_in(&dir, Process::KEYSWEEP, "--rdbcompression no");
         let mut client = server.client();
         client.load(["SET old 1", "SAVE", "SETRANGE large 200000 x"].map(String::from));
         let old = fs::read(dir.path().join("dump.rdb")).unwrap();

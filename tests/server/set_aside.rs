@@ -61,7 +61,7 @@ fn a_replica_keeps_its_data_when_its_primary_comes_back_empty() {
 #[ignore = "needs prlimit"]
 fn data_that_cannot_be_set_aside_is_not_replaced() {
     let (primary, dir) = (Embedded::start(""), TempDir::new().unwrap());
-    let server = Process::start_in(&dir, Process::KEYSWEEP, "");
+    let server = Process::start_in(&dir, Process::KEYSWEEP, "--rdbcompression no");
     server.client().check("SETRANGE large 199999 x", "200000");
     limit_files(&server, "100000");
     diverge_and_follow(&server, 1, &primary);
