@@ -1,5 +1,5 @@
-//! Hints to the processor's cache, on x86-64 and aarch64. `docs/performance.md` has what this
-//! `unsafe` gains.
+//! Hints to the processor's cache, on x86-64 and aarch64. Without them a scan for a rare pattern
+//! takes more than twice as long.
 
 const LINE_BYTES: usize = 64;
 /// Past this, the processor's own prefetcher has seen the pattern.

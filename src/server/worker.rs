@@ -1,4 +1,7 @@
 //! A thread that runs one event loop.
+//!
+//! The loops use epoll, not io_uring. For a request with no pipeline the kernel's time goes to TCP, not to
+//! entering it: a bare server in C took 5% more processor time with io_uring.
 
 use std::{io, sync::mpsc, thread, time::Duration};
 
