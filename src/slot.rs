@@ -86,9 +86,8 @@ impl Slot {
     }
 }
 
-/// From this length our own checksum saves 3% of a pipelined GET, which costs about 1,500
-/// instructions and 350 ns. Against the crate's, it takes 53 instructions and 11 ns off finding the
-/// position of a key of 10 bytes. At 9 bytes the time saved falls just short.
+/// Against the crate's checksum, our own takes 53 instructions and 11 ns off finding the position of a
+/// key of this length, and more off a longer one. That is about 3% of the time of a pipelined GET.
 const MIN_BYTES_BY_WORDS: usize = 10;
 
 /// CRC-16/XMODEM. It takes eight bytes at a step, whose lookups do not wait for each other.

@@ -131,21 +131,21 @@ impl<'a, 'name> KeyEntry<'a, 'name> {
         self.set_usage(self.stripe.meter.usage(heat));
     }
 
-    /// See [`Value::thaw`]. The value stays the same, so a snapshot need not hear of it.
+    /// See [`Value::thaw`].
     pub fn thaw(self) -> bool {
-        let table = self.stripe.table_to_change(self.db, self.key, None);
-        self.found.is_ok_and(|place| {
-            table
-                .update_handle(self.key.slot(), place, |it| it.large_mut().is_some_and(Value::thaw))
-                == Some(true)
-        })
+        self.tidy(Value::thaw) == Some(true)
     }
 
-    /// See [`Value::defragment`]. A snapshot need not hear of this either.
+    /// See [`Value::defragment`].
     pub(super) fn defragment(self, from: u64, pages: &mut Pages) -> Option<u64> {
+        self.tidy(|value| value.defragment(from, pages))?
+    }
+
+    /// For work on a large value that leaves it the same, so that a snapshot need not hear of it.
+    fn tidy<R>(self, work: impl FnOnce(&mut Value) -> R) -> Option<R> {
         let (slot, place) = (self.key.slot(), self.found.ok()?);
         let table = self.stripe.table_to_change(self.db, self.key, None);
-        table.update_handle(slot, place, |it| it.large_mut()?.defragment(from, pages))?
+        table.update_handle(slot, place, |it| it.large_mut().map(work))?
     }
 
     /// Counts the lookup as a hit or a miss.

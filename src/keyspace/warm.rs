@@ -35,24 +35,27 @@ pub fn warm(keyspace: &Keyspace, db: DbIndex, keys: &[Option<Located>]) {
             positions.push(position);
         }
     }
+    let at = |stage| move |stripe: &Stripe, position| warm_one(stripe, db, position, stage);
     if db != DbIndex::default() {
-        return Stage::ALL.into_iter().for_each(|it| warm_stage(keyspace, db, &mut positions, it));
+        return Stage::ALL.into_iter().for_each(|it| take_step(keyspace, &mut positions, at(it)));
     }
     positions.iter().for_each(|&position| trails.follow(position));
-    positions.retain(|&mut position| {
-        let step = |stripe: &Stripe| {
-            trails.note(position.slot(), stripe.table(db));
-            warm_one(stripe, db, position, Stage::Entries)
-        };
-        keyspace.locks.glance(StripeIndex::of(position.slot()), Duration::ZERO, step) == Some(true)
+    take_step(keyspace, &mut positions, |stripe, position| {
+        trails.note(position.slot(), stripe.table(db));
+        warm_one(stripe, db, position, Stage::Entries)
     });
-    warm_stage(keyspace, db, &mut positions, Stage::Record);
+    take_step(keyspace, &mut positions, at(Stage::Record));
 }
 
-/// Keeps those that need a further stage.
-fn warm_stage(keyspace: &Keyspace, db: DbIndex, positions: &mut Positions, stage: Stage) {
+/// Keeps those for which `step` says that a further one is needed.
+#[inline]
+fn take_step(
+    keyspace: &Keyspace,
+    positions: &mut Positions,
+    step: impl Fn(&Stripe, Position) -> bool,
+) {
     positions.retain(|&mut position| {
-        let step = |stripe: &Stripe| warm_one(stripe, db, position, stage);
+        let step = |stripe: &Stripe| step(stripe, position);
         keyspace.locks.glance(StripeIndex::of(position.slot()), Duration::ZERO, step) == Some(true)
     });
 }
